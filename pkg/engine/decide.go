@@ -1,0 +1,93 @@
+package engine
+
+// A step is one check on its way through a decision.
+type step struct {
+	check   *Check
+	counter *counter
+	cost    int64
+	target  int64 // the check has room once used is at most this
+	settled bool
+}
+
+// decide runs a request's steps on counters that have been advanced. Checks
+// that share a counter see one another's costs, in order.
+func decide(steps []step, results []Result) (allowed bool) {
+	allowed = true
+	for i := range steps {
+		s, r := &steps[i], &results[i]
+		s.test(r)
+		allowed = allowed && (r.Allowed || s.check.Shadow)
+		switch {
+		case s.cost < 0 || s.check.Charge == ChargeAlways:
+			s.settle(r, true)
+		case s.due(r):
+			s.counter.held = min(s.counter.held+s.cost, MaxCount)
+		}
+	}
+	for i := range steps {
+		if s, r := &steps[i], &results[i]; !s.settled {
+			s.settle(r, allowed && s.due(r))
+		}
+	}
+	return allowed
+}
+
+// test finds out whether the step's counter has room.
+func (s *step) test(r *Result) {
+	s.cost = min(max(s.check.Cost, -MaxCount), MaxCount)
+	r.Limit = s.check.Limit.Capacity()
+	need := max(s.cost, 0)
+	if s.check.Limit.Algorithm == LeakyBucket {
+		need = min(need, 1) // Any cost may pass in its turn, and delays those after it.
+	}
+	s.target = r.Limit - need - s.counter.held
+	wait, possible := s.wait()
+	r.Allowed = s.cost < 0 || possible && wait <= s.check.Limit.MaxDelay.Microseconds()
+	if r.Allowed && s.cost > 0 {
+		r.Delay = micros(wait)
+	}
+}
+
+// wait returns the time until the step's counter falls to its target.
+func (s *step) wait() (wait int64, possible bool) {
+	queues := s.check.Limit.Algorithm == LeakyBucket && s.check.Limit.Count > 0
+	if s.target < 0 && !queues {
+		return 0, false
+	}
+	return s.counter.waitFor(s.target), true
+}
+
+// due reports whether the step is to be charged if the request is allowed.
+func (s *step) due(r *Result) bool {
+	return s.check.Charge == ChargeIfAllowed || s.check.Charge == ChargeIfRoom && r.Allowed
+}
+
+// settle applies the step's cost if told to, and completes its result.
+func (s *step) settle(r *Result, apply bool) {
+	c, a := s.counter, s.counter.algorithm()
+	s.settled = true
+	peakBefore := c.extra
+	switch {
+	case apply && s.cost > 0:
+		a.charge(s.cost)
+		c.changed = true
+	case apply && s.cost < 0 && a.used() > 0:
+		a.refund(-s.cost)
+		c.changed = true
+	default:
+		r.Delay = 0
+	}
+	if c.limit.Algorithm == FixedWindow {
+		r.Peak, r.PeakBefore = c.extra, peakBefore
+	}
+	c.denied = c.denied || !r.Allowed
+	r.Used, r.Reset = a.used(), micros(c.untilFull())
+	if s.cost < 0 {
+		return
+	}
+	if wait, possible := s.wait(); possible {
+		r.RetryAfter = max(0, micros(wait)-s.check.Limit.MaxDelay.Truncate(micros(1)))
+	} else {
+		r.RetryAfter = s.check.Limit.Length()
+	}
+}
