@@ -1,0 +1,233 @@
+package redisstore
+
+import (
+	"context"
+	_ "embed"
+	"encoding/binary"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+var (
+	//go:embed lua/prelude.lua
+	preludeLua string
+	//go:embed lua/algorithms.lua
+	algorithmsLua string
+	//go:embed lua/decide.lua
+	decideLua string
+
+	scriptSource = preludeLua + algorithmsLua + decideLua
+	scriptSHA    = redis.NewScript(scriptSource).Hash()
+)
+
+const (
+	// maxScriptWeight caps the ops of one script run, since Redis does nothing
+	// else meanwhile. A single request that weighs more runs alone.
+	maxScriptWeight = 256
+	// logEntriesPerWeight is how much of a sliding log costs as much as an op.
+	logEntriesPerWeight = 128
+
+	// minTTL spares Redis creating and expiring the key of a fast limit over and over.
+	minTTL = time.Second
+	// controlledTTL outlasts a test, whose clock Redis's expiry does not follow.
+	controlledTTL = time.Hour
+)
+
+// A batch is the calls of one script run.
+//
+// Its argument is little-endian, with d a double, H two bytes and B one:
+//
+//	header  now (0: use TIME), validFrom, validUntil, minTTL  d d d d
+//	        number of specs                                   H
+//	specs   algorithm, charge, shadow                         B B B
+//	        count, capacity, window, maxDelay, cost           d d d d d
+//	        periodEnd, at, expires                            d d d
+//	ops     index in KEYS, index of spec, last of its call    H H B
+//
+// The reply is the script's time (d), then for each op whether it had room
+// (B), used, reset and retry (d d d), and either the peak before and after, for
+// a fixed window, or the delay and zero (d d).
+//
+// Lua knows no time zones, so calendar periods are worked out here, for the
+// time of Redis's last reply. If Redis's time is outside validFrom and
+// validUntil, the script does nothing and replies with the time alone.
+type batch struct {
+	calls  []*call
+	weight int
+	cmd    *redis.StringCmd
+}
+
+const (
+	headerSize = 4*8 + 2
+	timeSize   = 8
+	resultSize = 1 + 5*8
+)
+
+func (c *call) weight() int {
+	weight := len(c.ops)
+	for i := range c.ops {
+		if l := &c.ops[i].limit; l.Algorithm == engine.SlidingLog {
+			weight += int(l.Count / logEntriesPerWeight)
+		}
+	}
+	return weight
+}
+
+// An encoder builds script commands. It keeps its buffers between batches.
+type encoder struct {
+	prefix string
+	now    func() time.Time // nil: Redis's clock
+	// redisTime is the time of Redis's last reply.
+	redisTime time.Time
+
+	keyIndex    map[engine.Key]uint16
+	specIndex   map[spec]uint16
+	specs, ops  []byte
+	validUntil  time.Time
+	hasCalendar bool
+}
+
+func newEncoder(opts *Options) *encoder {
+	return &encoder{prefix: opts.KeyPrefix, now: opts.now, keyIndex: map[engine.Key]uint16{}, specIndex: map[spec]uint16{}}
+}
+
+// command returns the script command for calls. With source, it carries the
+// script itself, for a Redis that does not have it.
+func (e *encoder) command(ctx context.Context, calls []*call, source bool) *redis.StringCmd {
+	clear(e.keyIndex)
+	clear(e.specIndex)
+	e.specs, e.ops, e.hasCalendar = e.specs[:0], e.ops[:0], false
+	count := 0
+	for _, c := range calls {
+		count += len(c.ops)
+	}
+	args := scriptArgs(count, source)
+	keys := make([]byte, 0, count*(len(e.prefix)+36))
+	for _, c := range calls {
+		for i := range c.ops {
+			o := &c.ops[i]
+			key, seen := e.keyIndex[o.key]
+			if !seen {
+				start := len(keys)
+				keys = appendKey(keys, e.prefix, o.tag, o.key)
+				args = append(args, keys[start:])
+				key = uint16(len(e.keyIndex) + 1)
+				e.keyIndex[o.key] = key
+			}
+			e.ops = binary.LittleEndian.AppendUint16(e.ops, key)
+			e.ops = binary.LittleEndian.AppendUint16(e.ops, e.indexOf(&o.spec))
+			e.ops = append(e.ops, boolByte(i == len(c.ops)-1))
+		}
+	}
+	args[2] = len(e.keyIndex)
+	return redis.NewStringCmd(ctx, append(args, e.argument())...)
+}
+
+// probe returns a command that changes nothing, but fails unless Redis would
+// run a batch on the given tag.
+func (e *encoder) probe(ctx context.Context, tag uint8) *redis.StringCmd {
+	clear(e.specIndex)
+	e.specs, e.ops, e.hasCalendar = e.specs[:0], e.ops[:0], false
+	return redis.NewStringCmd(ctx, append(scriptArgs(1, true), appendKey(nil, e.prefix, tag, engine.Key{}), e.argument())...)
+}
+
+// scriptArgs returns a command up to its number of keys. go-redis takes []any.
+func scriptArgs(keys int, source bool) []any {
+	args := make([]any, 0, keys+4)
+	if source {
+		return append(args, "eval", scriptSource, keys)
+	}
+	return append(args, "evalsha", scriptSHA, keys)
+}
+
+func (e *encoder) indexOf(s *spec) uint16 {
+	if index, seen := e.specIndex[*s]; seen {
+		return index
+	}
+	var periodEnd int64
+	if s.limit.Period != engine.NoPeriod {
+		end := s.limit.WindowEnd(e.redisTime)
+		if periodEnd = end.UnixMicro(); !e.hasCalendar || end.Before(e.validUntil) {
+			e.validUntil, e.hasCalendar = end, true
+		}
+	}
+	e.specs = append(e.specs, byte(s.limit.Algorithm), byte(s.charge), boolByte(s.shadow))
+	e.specs = appendDoubles(e.specs, s.limit.Count, s.limit.Capacity(), s.limit.Length().Microseconds(),
+		s.limit.MaxDelay.Microseconds(), s.cost, periodEnd, s.at, s.expires)
+	index := uint16(len(e.specIndex) + 1)
+	e.specIndex[*s] = index
+	return index
+}
+
+func (e *encoder) argument() []byte {
+	var now, validFrom, validUntil, ttl int64 = 0, 0, math.MaxInt64, minTTL.Milliseconds()
+	if e.now != nil {
+		now, ttl = e.now().UnixMicro(), controlledTTL.Milliseconds()
+	}
+	if e.hasCalendar {
+		validFrom, validUntil = e.redisTime.UnixMicro(), e.validUntil.UnixMicro()
+	}
+	b := appendDoubles(make([]byte, 0, headerSize+len(e.specs)+len(e.ops)), now, validFrom, validUntil, ttl)
+	b = binary.LittleEndian.AppendUint16(b, uint16(len(e.specIndex)))
+	return append(append(b, e.specs...), e.ops...)
+}
+
+// decode fills in the results of calls from a script's reply. It reports
+// false if the script did nothing and the calls must be encoded again.
+func (e *encoder) decode(reply []byte, calls []*call) (ran bool, err error) {
+	want := timeSize
+	for _, c := range calls {
+		want += len(c.ops) * resultSize
+	}
+	if len(reply) != want && len(reply) != timeSize {
+		return false, fmt.Errorf("script replied with %d bytes, expected %d", len(reply), want)
+	}
+	e.redisTime = time.UnixMicro(double(reply, 0))
+	if len(reply) != want {
+		return false, nil
+	}
+	reply = reply[timeSize:]
+	for _, c := range calls {
+		c.at = e.redisTime
+		for i := range c.ops {
+			limit, fields := &c.ops[i].limit, reply[1:resultSize]
+			r := engine.Result{
+				Allowed:    reply[0] == 1,
+				Limit:      limit.Capacity(),
+				Used:       double(fields, 0),
+				Reset:      time.Duration(double(fields, 1)) * time.Microsecond,
+				RetryAfter: time.Duration(double(fields, 2)) * time.Microsecond,
+			}
+			if limit.Algorithm == engine.FixedWindow {
+				r.PeakBefore, r.Peak = double(fields, 3), double(fields, 4)
+			} else {
+				r.Delay = time.Duration(double(fields, 3)) * time.Microsecond
+			}
+			c.results, reply = append(c.results, r), reply[resultSize:]
+		}
+	}
+	return true, nil
+}
+
+func appendDoubles(b []byte, values ...int64) []byte {
+	for _, v := range values {
+		b = binary.LittleEndian.AppendUint64(b, math.Float64bits(float64(v)))
+	}
+	return b
+}
+
+func double(b []byte, index int) int64 {
+	return int64(math.Float64frombits(binary.LittleEndian.Uint64(b[8*index:])))
+}
+
+func boolByte(b bool) byte {
+	if b {
+		return 1
+	}
+	return 0
+}

@@ -1,0 +1,127 @@
+package redisstore
+
+import (
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/weir-limiter/weir/internal/testenv"
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+func onMaster(n int) func(op) bool {
+	return func(o op) bool { return slotOf(int(o.tag))*3/16384 == n }
+}
+
+func TestCluster(t *testing.T) {
+	t.Parallel()
+	cluster := testenv.StartCluster(t)
+	s := open(t, cluster.URL(), Options{})
+
+	t.Run("tags hash to their slots", func(t *testing.T) {
+		for i, tag := range tags {
+			if got := cluster.Masters[0].Do(t, "cluster", "keyslot", tag); got != fmt.Sprint(slotOf(i)) {
+				t.Errorf("tag %q is in slot %s, want %d", tag, got, slotOf(i))
+			}
+		}
+	})
+
+	t.Run("subjects spread over all shards", func(t *testing.T) {
+		for range 900 {
+			decide(t, s, newClient(nil))
+		}
+		for _, master := range cluster.Masters {
+			if n := len(master.Keys(t)); n < 225 || n > 375 {
+				t.Errorf("%s holds %d of 900 keys", master.Addr, n)
+			}
+		}
+	})
+
+	t.Run("a request that spans slots admits no more and gives back", func(t *testing.T) {
+		for algorithm := engine.SlidingWindow; algorithm <= engine.SlidingLog; algorithm++ {
+			s := open(t, cluster.URL(), Options{now: testenv.NewClock().Now})
+			shared := hourly(algorithm, newClient(onMaster(0)).Subject, 1000)
+			users := []engine.Check{newClient(onMaster(1)), newClient(onMaster(2))}
+			var passed atomic.Int64
+			var callers sync.WaitGroup
+			for i := range 200 {
+				callers.Go(func() {
+					if decide(t, s, shared, users[i%2]).Allowed {
+						passed.Add(1)
+					}
+				})
+			}
+			callers.Wait()
+			if got := used(t, s, shared); passed.Load() != 10 || got != 10 {
+				t.Errorf("%v: %d passed and the shared limit was charged %d, want 10", algorithm, passed.Load(), got)
+			}
+		}
+	})
+
+	t.Run("a late give-back leaves the next window alone", func(t *testing.T) {
+		for algorithm := engine.SlidingWindow; algorithm <= engine.LeakyBucket; algorithm++ {
+			clock := testenv.NewClock()
+			s := open(t, cluster.URL(), Options{now: clock.Now})
+			c := hourly(algorithm, "late", 1)
+			calls := s.start(nil, appendOps(nil, []engine.Check{c}))
+			testenv.Must(t, calls[0].await(t.Context(), time.Time{}))
+			clock.Advance(time.Hour + time.Second)
+			decide(t, s, c)
+			s.giveBack(t.Context(), time.Time{}, calls, make([]engine.Result, 1))
+			if got := used(t, s, c); got != 1 {
+				t.Errorf("%v: used = %d, want 1", algorithm, got)
+			}
+		}
+	})
+
+	t.Run("a slot moves", func(t *testing.T) {
+		underLoad(t, s)
+		inSlot := func(o op) bool { return o.tag == 0 }
+		moving := []engine.Check{newClient(inSlot), newClient(inSlot), newClient(inSlot)}
+		rounds := int64(0)
+		round := func() {
+			rounds++
+			for _, c := range moving {
+				c.Limit.Count = 1e6
+				if d := decide(t, s, c); d.Degraded || d.Results[0].Used != rounds {
+					t.Fatalf("round %d: %+v", rounds, d)
+				}
+			}
+		}
+		round()
+		cluster.MoveSlot(t, slotOf(0), cluster.Masters[0], cluster.Masters[1], round)
+		round()
+		awaitLimit(t, false, inSlot, s, open(t, cluster.URL(), Options{}))
+	})
+}
+
+func TestClusterLosesAMaster(t *testing.T) {
+	t.Parallel()
+	cluster := testenv.StartCluster(t)
+	cluster.AddReplica(t, cluster.Masters[0])
+	s := open(t, cluster.URL(), Options{Timeout: faultTimeout})
+	underLoad(t, s)
+
+	cluster.Masters[0].Kill()
+	awaitLimit(t, true, onMaster(0), s)
+	live, dead := newClient(onMaster(1)), newClient(onMaster(0))
+	dead.Limit.Count = 2
+	for range 4 {
+		if d := decide(t, s, live, dead); d.Results[0].Degraded {
+			t.Errorf("a live shard's check was degraded: %+v", d)
+		}
+	}
+	if got := used(t, s, live); got != 2 {
+		t.Errorf("the live shard was charged %d for 2 admitted", got)
+	}
+
+	awaitLimit(t, false, onMaster(0), s)
+	awaitLimit(t, false, onMaster(0), s, open(t, cluster.URL(), Options{}))
+	for _, shard := range s.Status(t.Context()) {
+		if shard.Err != nil || shard.Addr == cluster.Masters[0].Addr {
+			t.Errorf("after the failover: %+v", shard)
+		}
+	}
+}

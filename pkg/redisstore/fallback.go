@@ -1,0 +1,91 @@
+package redisstore
+
+import (
+	"context"
+	"time"
+
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+// unavailableRetry is the wait that engine.FallbackDeny asks of a client.
+const unavailableRetry = time.Second
+
+var strictness = [...]int{
+	engine.FallbackAllow: 0,
+	engine.FallbackLocal: 1,
+	engine.FallbackError: 2,
+	engine.FallbackDeny:  3,
+}
+
+// fallBack completes d with answers for the checks that Redis did not decide.
+func (s *Store) fallBack(ctx context.Context, checks []engine.Check, unreached []int, d *engine.Decision, cause error) error {
+	d.Degraded, d.Fallback = true, engine.FallbackAllow
+	for _, i := range unreached {
+		if f := checks[i].OnFailure; strictness[f] > strictness[d.Fallback] {
+			d.Fallback = f
+		}
+	}
+	switch d.Fallback {
+	case engine.FallbackError:
+		d.Allowed = false
+		return cause
+	case engine.FallbackLocal:
+		return s.decideLocally(ctx, checks, unreached, d)
+	}
+	for _, i := range unreached {
+		d.Results[i] = engine.Result{Allowed: true, Degraded: true}
+		if checks[i].OnFailure == engine.FallbackDeny {
+			d.Results[i].Allowed, d.Results[i].RetryAfter = false, unavailableRetry
+			d.Allowed = d.Allowed && checks[i].Shadow
+		}
+	}
+	return nil
+}
+
+func (s *Store) decideLocally(ctx context.Context, checks []engine.Check, unreached []int, d *engine.Decision) error {
+	shares := make([]engine.Check, len(unreached))
+	for n, i := range unreached {
+		shares[n] = s.localShare(checks[i])
+		if !d.Allowed && shares[n].Charge != engine.ChargeAlways {
+			shares[n].Charge = engine.ChargeNever // Another shard has denied the request.
+		}
+	}
+	local, err := s.local.Decide(ctx, shares)
+	if err != nil {
+		return err
+	}
+	d.Allowed = d.Allowed && local.Allowed
+	for n, i := range unreached {
+		d.Results[i] = local.Results[n]
+		d.Results[i].Degraded = true
+	}
+	return nil
+}
+
+// localShare returns c with this replica's share of its limit.
+func (s *Store) localShare(c engine.Check) engine.Check {
+	c.Limit.Count, c.Limit.Burst = s.share(c.Limit.Count), s.share(c.Limit.Burst)
+	return c
+}
+
+func (s *Store) share(n int64) int64 {
+	replicas := int64(s.opts.Replicas)
+	return (n + replicas - 1) / replicas
+}
+
+// rememberLocally copies counters that are at least half used into the local
+// store, so that an outage does not hand those clients a fresh allowance.
+// Leaving out the rest keeps it free for most requests.
+func (s *Store) rememberLocally(checks []engine.Check, results []engine.Result) {
+	const shortLog = 128 // A longer one is worth copying only when it is full.
+	for i := range checks {
+		c, r := &checks[i], &results[i]
+		switch {
+		case r.Degraded || r.Used == 0 || 2*r.Used < r.Limit:
+		case c.OnFailure != engine.FallbackLocal && c.OnFailure != engine.FallbackAllow:
+		case c.Limit.Algorithm == engine.SlidingLog && r.Used > shortLog && r.Used < r.Limit:
+		default:
+			s.local.Adopt(s.localShare(*c), s.share(r.Used), r.Reset)
+		}
+	}
+}

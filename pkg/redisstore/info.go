@@ -1,0 +1,68 @@
+package redisstore
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// serverInfo is what matters here of a server's INFO.
+type serverInfo struct {
+	mode           mode   // empty if unknown
+	evictionPolicy string // empty unless keys may be evicted
+}
+
+// readInfo returns no error and no information from a server that withholds INFO.
+func readInfo(ctx context.Context, client *redis.Client) (serverInfo, error) {
+	text, err := client.Info(ctx).Result()
+	if redis.IsPermissionError(err) || redis.HasErrorPrefix(err, "unknown command") && strings.Contains(err.Error(), "info") {
+		return serverInfo{}, nil
+	}
+	if err != nil {
+		return serverInfo{}, err
+	}
+	fields := map[string]string{}
+	for line := range strings.Lines(text) {
+		name, value, _ := strings.Cut(strings.TrimSpace(line), ":")
+		fields[name] = value
+	}
+	info := serverInfo{mode: mode(cmp.Or(fields["redis_mode"], fields["server_mode"]))}
+	if policy := fields["maxmemory_policy"]; policy != "noeviction" && fields["maxmemory"] != "0" {
+		info.evictionPolicy = policy
+	}
+	return info, nil
+}
+
+// checkMode reports whether the master at addr is what the URL says it is.
+func (e *endpoint) checkMode(addr string, info serverInfo) error {
+	if e.mode == modeSentinel {
+		return nil // The master was found through a Sentinel, so the URL is right.
+	}
+	return wrongMode(addr, e.mode, info.mode)
+}
+
+// diagnoseSentinels reports whether a supposed Sentinel is something else.
+func (e *endpoint) diagnoseSentinels(ctx context.Context) error {
+	if e.mode != modeSentinel {
+		return nil
+	}
+	for _, auth := range []credentials{e.sentinelAuth, e.auth} {
+		client := redis.NewClient(e.options(e.addrs[0], auth))
+		info, err := readInfo(ctx, client)
+		_ = client.Close()
+		if !redis.IsAuthError(err) {
+			return wrongMode(e.addrs[0], modeSentinel, info.mode)
+		}
+	}
+	return nil
+}
+
+func wrongMode(addr string, expected, found mode) error {
+	if found == expected || modeForms[found] == "" {
+		return nil
+	}
+	return fmt.Errorf("%w: %s runs in %s mode; use %s", ErrWrongMode, addr, found, modeForms[found])
+}

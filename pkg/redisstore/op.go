@@ -1,0 +1,82 @@
+package redisstore
+
+import (
+	"encoding/base64"
+
+	"github.com/cespare/xxhash/v2"
+
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+// Charges that only the store itself makes. They follow engine's in decide.lua.
+const (
+	// chargeIfOvershot records denials that were answered from memory, unless
+	// the counter has since been reset or has begun a new window.
+	chargeIfOvershot = engine.ChargeNever + 1 + iota
+	// chargeForget makes the counter fresh.
+	chargeForget
+)
+
+// An op is a check as the script sees it.
+type op struct {
+	key engine.Key
+	tag uint8
+	spec
+}
+
+// A spec is what the ops of different subjects have in common. A batch sends
+// each distinct one once.
+type spec struct {
+	limit  engine.Limit
+	cost   int64
+	charge engine.Charge
+	shadow bool
+	// For a refund that undoes a charge: when that was made, and when it
+	// ceases to count and must be left alone. Unix microseconds.
+	at, expires int64
+}
+
+func appendOps(ops []op, checks []engine.Check) []op {
+	for i := range checks {
+		c := &checks[i]
+		ops = append(ops, op{
+			key: c.Key(),
+			tag: uint8(xxhash.Sum64String(c.Subject) % tagCount),
+			spec: spec{
+				limit:  c.Limit,
+				cost:   min(max(c.Cost, -engine.MaxCount), engine.MaxCount),
+				charge: c.Charge,
+				shadow: c.Shadow,
+			},
+		})
+	}
+	return ops
+}
+
+// keyFormat follows the prefix in every key. Its number is the version of the
+// key's layout, the digest, the tags and the stored values.
+const keyFormat = "weir:1:"
+
+// A script may only touch keys of one Cluster slot. Subjects are therefore
+// spread over a few hash tags, not over all 16,384 slots, so that unrelated
+// requests can still share a script.
+const tagCount = 64
+
+// tags[i] hashes to slotOf(i).
+var tags = [tagCount]string{
+	"cMO", "jwb", "cOo", "aL9", "aiM", "aJY", "akm", "aHy", "fQc", "dR5", "fSC", "fpW", "dua", "dVu", "dwA", "dTU",
+	"bLl", "box", "bNL", "bmX", "axO", "bk8", "azo", "cy9", "nIy", "dC7", "fBA", "eQ6", "ddc", "dGw", "dfC", "dEW",
+	"coK", "jUf", "b9B", "jWF", "aKI", "hqd", "aIi", "hsD", "fsg", "dp1", "fqG", "eb0", "dWe", "dtq", "dUE", "dvQ",
+	"bnh", "jDd", "blH", "jFD", "aZK", "ipG", "aXk", "hbF", "fbe", "da3", "gpd", "es2", "dFg", "des", "dDG", "dgS",
+}
+
+// slotOf spaces the tags evenly, so that equal slot ranges get equal shares.
+func slotOf(tag int) int { return tag*256 + 128 }
+
+func appendKey(b []byte, prefix string, tag uint8, key engine.Key) []byte {
+	b = append(b, prefix...)
+	b = append(b, keyFormat+"{"...)
+	b = append(b, tags[tag]...)
+	b = append(b, '}')
+	return base64.RawURLEncoding.AppendEncode(b, key[:])
+}

@@ -1,0 +1,217 @@
+package redisstore
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+)
+
+const (
+	// maxQueue bounds the calls waiting for a shard. Further ones fall back.
+	maxQueue = 32_768
+	// maxRoundTrip bounds the calls sent in one pipeline, so that a long queue
+	// cannot make one exchange outlast the timeout.
+	maxRoundTrip = 1024
+)
+
+// A shard is the queue of calls for one Redis master, and the goroutine that
+// sends them, one round trip at a time.
+type shard struct {
+	store *Store
+	addr  string
+
+	// Owned by run.
+	client  *redis.Client
+	encoder *encoder
+
+	wake      chan struct{}
+	retired   chan struct{}
+	contacted chan struct{} // closed after the first probe
+
+	mu             sync.Mutex
+	queue          []*call
+	down           error
+	stopped        bool
+	evictionPolicy string
+}
+
+func newShard(s *Store, addr string) *shard {
+	return &shard{
+		store: s, addr: addr, encoder: newEncoder(&s.opts),
+		wake: make(chan struct{}, 1), retired: make(chan struct{}), contacted: make(chan struct{}),
+	}
+}
+
+// submit queues c, or fails it at once if the shard is down or swamped. It
+// reports false, leaving c alone, if the shard has stopped.
+func (sh *shard) submit(c *call) bool {
+	sh.mu.Lock()
+	defer sh.mu.Unlock()
+	switch {
+	case sh.stopped:
+		return false
+	case sh.down != nil:
+		c.finish(sh.down)
+	case len(sh.queue) >= maxQueue:
+		c.finish(errQueueFull)
+	default:
+		if sh.queue = append(sh.queue, c); len(sh.queue) == 1 {
+			select {
+			case sh.wake <- struct{}{}:
+			default:
+			}
+		}
+	}
+	return true
+}
+
+// take moves up to limit calls from the queue to calls.
+func (sh *shard) take(calls []*call, limit int) []*call {
+	sh.mu.Lock()
+	defer sh.mu.Unlock()
+	n := min(len(sh.queue), limit)
+	calls = append(calls, sh.queue[:n]...)
+	rest := copy(sh.queue, sh.queue[n:])
+	clear(sh.queue[rest:])
+	sh.queue = sh.queue[:rest]
+	return calls
+}
+
+func (sh *shard) run() {
+	defer sh.stop()
+	var calls []*call
+	for up := sh.connect(); up; {
+		if calls = sh.take(calls[:0], maxRoundTrip); len(calls) == 0 {
+			select {
+			case <-sh.wake:
+				continue
+			case <-sh.retired:
+				if calls = sh.take(calls, maxRoundTrip); len(calls) == 0 {
+					return
+				}
+			}
+		}
+		if err := sh.send(calls); err != nil {
+			sh.setDown(err)
+			up = sh.pause(firstProbeDelay) && sh.connect()
+		}
+	}
+}
+
+// stop hands the calls still queued to whichever shard serves them now.
+func (sh *shard) stop() {
+	sh.mu.Lock()
+	sh.stopped = true
+	sh.mu.Unlock()
+	sh.disconnect()
+	for _, c := range sh.take(nil, maxQueue) {
+		c.asking = false
+		sh.store.routes.submit(c)
+	}
+}
+
+// send finishes or redirects each call. An error means that Redis is down.
+func (sh *shard) send(calls []*call) error {
+	batches, source := sh.split(calls), false
+	// A batch is sent again only when the script is known not to have run:
+	// once for a missing script, and once more for each stale calendar period.
+	for attempt := 0; len(batches) > 0; attempt++ {
+		start := time.Now()
+		sh.exchange(batches, source)
+		elapsed := time.Since(start)
+
+		var again []batch
+		var failure error
+		requests := 0
+		for _, b := range batches {
+			requests += len(b.calls)
+			ran, err := sh.receive(b)
+			missing := redis.HasErrorPrefix(err, "NOSCRIPT")
+			switch {
+			case ran:
+				finishAll(b.calls, nil)
+			case (err == nil || missing) && attempt < 4:
+				again, source = append(again, b), source || missing
+			case err == nil:
+				finishAll(b.calls, fmt.Errorf("%w: Redis's clock keeps jumping", ErrUnavailable))
+			case !sh.redirect(b.calls, err):
+				failure = err
+				finishAll(b.calls, unavailable(err))
+			}
+		}
+		if observe := sh.store.opts.OnRoundTrip; observe != nil {
+			observe(requests, elapsed, failure)
+		}
+		if failure != nil {
+			for _, b := range again {
+				finishAll(b.calls, unavailable(failure))
+			}
+			return failure
+		}
+		batches = again
+	}
+	return nil
+}
+
+// split groups calls into batches, keeping the order of those that share a key.
+func (sh *shard) split(calls []*call) []batch {
+	var batches []batch
+	var open [tagCount]int // index in batches, plus one
+	for _, c := range calls {
+		if c.abandoned.Load() || sh.reroute(c) {
+			continue
+		}
+		group, weight := sh.store.groupOf(c.tag()), c.weight()
+		if c.alone {
+			batches = append(batches, batch{calls: []*call{c}})
+			continue
+		}
+		if open[group] == 0 || batches[open[group]-1].weight+weight > maxScriptWeight {
+			batches = append(batches, batch{})
+			open[group] = len(batches)
+		}
+		b := &batches[open[group]-1]
+		b.calls, b.weight = append(b.calls, c), b.weight+weight
+	}
+	return batches
+}
+
+// exchange runs the batches in one pipeline, leaving each reply in its cmd.
+func (sh *shard) exchange(batches []batch, source bool) {
+	ctx := context.Background()
+	pipe := sh.client.Pipeline()
+	for i := range batches {
+		b := &batches[i]
+		if b.calls[0].asking {
+			pipe.Do(ctx, "asking")
+		}
+		b.cmd = sh.encoder.command(ctx, b.calls, source)
+		_ = pipe.Process(ctx, b.cmd) // It only queues.
+	}
+	if _, err := pipe.Exec(ctx); err != nil {
+		for _, b := range batches {
+			if b.cmd.Err() == nil && b.cmd.Val() == "" {
+				b.cmd.SetErr(err) // Never answered.
+			}
+		}
+	}
+}
+
+func (sh *shard) receive(b batch) (ran bool, err error) {
+	reply, err := b.cmd.Bytes()
+	if err != nil {
+		return false, err
+	}
+	return sh.encoder.decode(reply, b.calls)
+}
+
+func finishAll(calls []*call, err error) {
+	for _, c := range calls {
+		c.finish(err)
+	}
+}
+
+func unavailable(cause error) error { return fmt.Errorf("%w: %w", ErrUnavailable, cause) }
