@@ -1,0 +1,142 @@
+package descriptors
+
+import (
+	"math"
+	"slices"
+)
+
+// An index finds the matchers that a request might meet without trying them
+// all. Each is filed under one of its conditions: the one it shares with the
+// fewest others.
+type index struct {
+	matchers []matcher
+	unfiled  []int
+	byValue  []valueIndex
+	networks networks
+	paths    pathNode
+}
+
+type valueIndex struct {
+	attribute string
+	numbers   map[string][]int
+}
+
+// A pathNode stands for the patterns that share their first segments.
+type pathNode struct {
+	literal       map[string]*pathNode
+	wildcard      *pathNode
+	ends, anyRest []int
+}
+
+func newIndex(matchers []matcher) *index {
+	uses := map[Entry]int{}
+	for _, m := range matchers {
+		for _, c := range m {
+			for _, text := range c.written {
+				uses[Entry{c.attribute, text}]++
+			}
+		}
+	}
+	x := &index{matchers: matchers}
+	for number, m := range matchers {
+		var rarest *condition
+		fewest := math.MaxInt
+		for _, c := range m {
+			shared := 0
+			for _, text := range c.written {
+				shared = max(shared, uses[Entry{c.attribute, text}])
+			}
+			if shared < fewest && !c.anyValue && len(c.globs) == 0 {
+				rarest, fewest = c, shared
+			}
+		}
+		x.file(number, rarest)
+	}
+	return x
+}
+
+func (x *index) file(number int, c *condition) {
+	if c == nil {
+		x.unfiled = append(x.unfiled, number)
+		return
+	}
+	for _, pattern := range c.paths {
+		x.paths.add(pattern, number)
+	}
+	for prefix := range c.networks.byPrefix {
+		x.networks.add(prefix, number)
+	}
+	for value := range c.values {
+		at := slices.IndexFunc(x.byValue, func(v valueIndex) bool { return v.attribute == c.attribute })
+		if at < 0 {
+			at, x.byValue = len(x.byValue), append(x.byValue, valueIndex{c.attribute, map[string][]int{}})
+		}
+		x.byValue[at].numbers[value] = append(x.byValue[at].numbers[value], number)
+	}
+}
+
+// candidates returns, in order, the numbers of all the matchers that r meets,
+// and perhaps others. The slice lasts until r is next looked up.
+func (x *index) candidates(r *request) []int {
+	if len(x.matchers) == len(x.unfiled) {
+		return x.unfiled
+	}
+	found := append(r.candidates[:0], x.unfiled...)
+	for _, v := range x.byValue {
+		found = append(found, v.numbers[r.get(v.attribute)]...)
+	}
+	found = x.networks.appendHolding(found, r.addr)
+	found = x.paths.appendMatching(found, r.segments)
+	slices.Sort(found)
+	r.candidates = slices.Compact(found)
+	return r.candidates
+}
+
+// first returns the number of the first matcher that r meets.
+func (x *index) first(r *request) (number int, found bool) {
+	for _, number := range x.candidates(r) {
+		if failed, _ := x.matchers[number].match(r); failed == nil {
+			return number, true
+		}
+	}
+	return 0, false
+}
+
+func (n *pathNode) add(pattern *pathPattern, number int) {
+	for _, segment := range pattern.segments {
+		n = n.child(segment)
+	}
+	if pattern.anyRest {
+		n.anyRest = append(n.anyRest, number)
+	} else {
+		n.ends = append(n.ends, number)
+	}
+}
+
+func (n *pathNode) child(segment glob) *pathNode {
+	if !segment.isLiteral() {
+		if n.wildcard == nil {
+			n.wildcard = &pathNode{}
+		}
+		return n.wildcard
+	}
+	if n.literal == nil {
+		n.literal = map[string]*pathNode{}
+	}
+	if n.literal[segment[0]] == nil {
+		n.literal[segment[0]] = &pathNode{}
+	}
+	return n.literal[segment[0]]
+}
+
+func (n *pathNode) appendMatching(numbers []int, segments []string) []int {
+	if n == nil {
+		return numbers
+	}
+	numbers = append(numbers, n.anyRest...)
+	if len(segments) == 0 {
+		return append(numbers, n.ends...)
+	}
+	numbers = n.literal[segments[0]].appendMatching(numbers, segments[1:])
+	return n.wildcard.appendMatching(numbers, segments[1:])
+}
