@@ -1,0 +1,66 @@
+// Command envoy-rls answers Envoy's rate limit filter. Run it with --help.
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/weir-limiter/weir/internal/compat"
+	"github.com/weir-limiter/weir/internal/heap"
+	"github.com/weir-limiter/weir/internal/server"
+	"github.com/weir-limiter/weir/internal/settings"
+	"github.com/weir-limiter/weir/internal/stores"
+	"github.com/weir-limiter/weir/internal/version"
+)
+
+func main() {
+	cfg, notes, err := readSettings()
+	switch {
+	case errors.Is(err, settings.ErrHelp):
+		fmt.Print(settings.Help())
+		return
+	case errors.Is(err, settings.ErrVersion):
+		fmt.Println("envoy-rls", version.String())
+		return
+	case err != nil:
+		fmt.Fprintf(os.Stderr, "%v\nRun envoy-rls --help for an example.\n", err)
+		os.Exit(2)
+	}
+
+	log := cfg.Logger(os.Stderr)
+	for _, note := range notes {
+		log.Warn(note)
+	}
+	heap.SetFloor()
+	stores.QuietDriver(log)
+	signals := server.Signals{Reload: notify(syscall.SIGHUP), Drain: notify(syscall.SIGTERM), Stop: notify(os.Interrupt)}
+	if err := server.Run(cfg, log, signals); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+}
+
+// readSettings lays flags and WEIR_ variables over our defaults or, if they name
+// no configuration, over envoyproxy/ratelimit's environment.
+func readSettings() (cfg settings.Settings, notes []string, err error) {
+	cfg = settings.Default()
+	if err := cfg.Parse(os.Args[1:], os.Getenv); err != nil || cfg.Config != "" {
+		return cfg, nil, err
+	}
+	if !compat.Wanted(os.Args[0], os.Getenv) {
+		return cfg, nil, errors.New("no configuration: name a file or directory with --config or WEIR_CONFIG")
+	}
+	if cfg, notes, err = compat.Settings(os.Getenv); err != nil {
+		return cfg, nil, err
+	}
+	return cfg, notes, cfg.Parse(os.Args[1:], os.Getenv)
+}
+
+func notify(sig os.Signal) <-chan os.Signal {
+	c := make(chan os.Signal, 1)
+	signal.Notify(c, sig)
+	return c
+}

@@ -1,0 +1,19 @@
+// Package heap makes the collector run less often in a process that keeps
+// little and allocates fast.
+package heap
+
+import "os"
+
+// floor is never touched, so it takes no memory itself. The collector counts it
+// as live, and so lets that much more garbage build up between cycles.
+var floor []byte
+
+const floorBytes = 32 << 20
+
+// SetFloor does nothing if the operator has tuned the collector. It affects the
+// whole process, so only main calls it.
+func SetFloor() {
+	if floor == nil && os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
+		floor = make([]byte, floorBytes)
+	}
+}

@@ -1,0 +1,101 @@
+// Package limiter is the path that every front-end shares: it plans a call,
+// has a store decide it, holds it if a leaky bucket says so, and accounts for it.
+package limiter
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"runtime/debug"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/weir-limiter/weir/internal/metrics"
+	"github.com/weir-limiter/weir/internal/top"
+	"github.com/weir-limiter/weir/pkg/descriptors"
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+var (
+	// ErrBadCall is wrapped by errors that are the caller's fault.
+	ErrBadCall = errors.New("bad call")
+	// ErrNoConfig means that no configuration has been loaded yet.
+	ErrNoConfig = errors.New("no rate limit configuration loaded")
+)
+
+// Options configure a Limiter. Metrics and Log are required.
+type Options struct {
+	Metrics *metrics.Metrics
+	Log     *slog.Logger
+	// Shadow lets every request through, while counting as if it did not.
+	Shadow bool
+	// MaxHold, if set, bounds how long a request is held.
+	MaxHold time.Duration
+}
+
+// A Limiter decides calls. It is safe for concurrent use.
+type Limiter struct {
+	opts Options
+	// Denied counts the clients denied of late.
+	Denied top.Recent
+
+	holding atomic.Int64
+
+	logDenial, logShadow, logUnmatched, logUnknown, logInvalid, logPanic rate.Sometimes
+}
+
+// New returns a limiter.
+func New(opts Options) *Limiter {
+	l := &Limiter{opts: opts}
+	for _, s := range []*rate.Sometimes{&l.logDenial, &l.logShadow} {
+		s.First, s.Interval = 10, time.Second
+	}
+	for _, s := range []*rate.Sometimes{&l.logUnmatched, &l.logUnknown, &l.logInvalid, &l.logPanic} {
+		s.First, s.Interval = 3, 10*time.Second
+	}
+	return l
+}
+
+// Decide fills in a, which may be reused, with the answer to call. An error
+// that does not wrap ErrBadCall leaves the request to the gateway.
+func (l *Limiter) Decide(ctx context.Context, config *descriptors.Config, store engine.Store, call *descriptors.Call, a *Answer) error {
+	start := time.Now()
+	*a = Answer{Plan: a.Plan, Allowed: true, Shown: -1}
+	if config == nil {
+		l.opts.Metrics.CountCall("", metrics.Failed)
+		return ErrNoConfig
+	}
+	switch err := config.Plan(call, &a.Plan); {
+	case errors.Is(err, descriptors.ErrValueTooLong):
+		a.TooLong, a.Over, a.Allowed = true, true, l.opts.Shadow
+	case err != nil:
+		l.reportInvalid(err)
+		return fmt.Errorf("%w: %w", ErrBadCall, err)
+	case len(a.Checks) > 0:
+		mayHold := l.reserveHold(ctx, a.Checks)
+		if mayHold {
+			defer l.holding.Add(-1)
+		}
+		if err := a.Decide(ctx, store); err != nil {
+			l.reportFailure(a)
+			return err
+		}
+		a.Allowed = a.Allowed || l.opts.Shadow
+		if mayHold && !a.Over && !l.opts.Shadow {
+			defer l.hold(ctx, a)
+		}
+	}
+	l.report(call, a, start)
+	return nil
+}
+
+// ReportPanic accounts for a panic that a front-end has recovered from.
+func (l *Limiter) ReportPanic(cause any) {
+	l.opts.Metrics.Panics.Inc()
+	l.logPanic.Do(func() {
+		l.opts.Log.Error("recovered from a panic; please report it", "panic", fmt.Sprint(cause), "stack", string(debug.Stack()))
+	})
+}

@@ -1,0 +1,134 @@
+package metrics
+
+import (
+	"maps"
+	"sync"
+	"sync/atomic"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/weir-limiter/weir/pkg/descriptors"
+)
+
+// An Outcome is how a call ended.
+type Outcome uint8
+
+// Each call has exactly one outcome.
+const (
+	Allowed Outcome = iota
+	Denied
+	Exempt
+	Unmatched
+	UnknownDomain
+	Invalid
+	Failed
+)
+
+var outcomeLabels = [...]string{"allowed", "denied", "exempt", "unmatched", "unknown_domain", "invalid", "error"}
+
+// A RuleKey names the requests of one tier that met one rule.
+type RuleKey struct{ Domain, Rule, Tier string }
+
+// RuleCounts count requests by what the rule said, whatever other rules did.
+type RuleCounts struct {
+	Allowed, Denied, ShadowDenied, NearLimit atomic.Int64
+}
+
+// Counts are the counters that every request touches. They are plain atomics,
+// which cost less than a labelled lookup and which the status page can read.
+type Counts struct {
+	calls table[string, [len(outcomeLabels)]atomic.Int64]
+	rules table[RuleKey, RuleCounts]
+}
+
+// CountCall counts one call. The domain is "" if it is not a configured one.
+func (c *Counts) CountCall(domain string, outcome Outcome) { c.calls.get(domain)[outcome].Add(1) }
+
+// Rule returns the counters for key.
+func (c *Counts) Rule(key RuleKey) *RuleCounts { return c.rules.get(key) }
+
+// Rules returns the counters of every rule that a request has met.
+func (c *Counts) Rules() map[RuleKey]*RuleCounts { return c.rules.all() }
+
+// KeepRulesOf drops the counters of rules that are in none of the configs, so
+// that a changing configuration does not pile them up.
+func (c *Counts) KeepRulesOf(configs ...*descriptors.Config) {
+	exists := map[RuleKey]bool{}
+	for _, config := range configs {
+		for _, domain := range config.Domains() {
+			for _, rule := range domain.Rules {
+				exists[RuleKey{Domain: domain.Name, Rule: rule.Name}] = true
+			}
+		}
+	}
+	c.rules.mu.Lock()
+	defer c.rules.mu.Unlock()
+	maps.DeleteFunc(c.rules.rows, func(key RuleKey, _ *RuleCounts) bool {
+		return !exists[RuleKey{Domain: key.Domain, Rule: key.Rule}]
+	})
+}
+
+var (
+	callsDesc = prometheus.NewDesc("weir_requests_total",
+		"Calls, by how they ended.", []string{"domain", "result"}, nil)
+	decisionsDesc = prometheus.NewDesc("weir_decisions_total",
+		"Requests that met a rule, by what the rule said.", []string{"domain", "rule", "tier", "result"}, nil)
+	nearLimitDesc = prometheus.NewDesc("weir_near_limit_total",
+		"Requests that a rule allowed with over 80% of a limit used.", []string{"domain", "rule", "tier"}, nil)
+)
+
+// Describe implements prometheus.Collector.
+func (c *Counts) Describe(out chan<- *prometheus.Desc) {
+	out <- callsDesc
+	out <- decisionsDesc
+	out <- nearLimitDesc
+}
+
+// Collect implements prometheus.Collector.
+func (c *Counts) Collect(out chan<- prometheus.Metric) {
+	count := func(desc *prometheus.Desc, value *atomic.Int64, labels ...string) {
+		send(out, desc, prometheus.CounterValue, float64(value.Load()), labels...)
+	}
+	c.calls.get("") // An alert on these needs them to start at zero.
+	for domain, outcomes := range c.calls.all() {
+		for outcome, label := range outcomeLabels {
+			count(callsDesc, &outcomes[outcome], domain, label)
+		}
+	}
+	for key, rule := range c.rules.all() {
+		count(decisionsDesc, &rule.Allowed, key.Domain, key.Rule, key.Tier, "allowed")
+		count(decisionsDesc, &rule.Denied, key.Domain, key.Rule, key.Tier, "denied")
+		count(decisionsDesc, &rule.ShadowDenied, key.Domain, key.Rule, key.Tier, "shadow_denied")
+		count(nearLimitDesc, &rule.NearLimit, key.Domain, key.Rule, key.Tier)
+	}
+}
+
+// A table makes a row for each key on first use.
+type table[K comparable, Row any] struct {
+	mu   sync.RWMutex
+	rows map[K]*Row
+}
+
+func (t *table[K, Row]) get(key K) *Row {
+	t.mu.RLock()
+	row := t.rows[key]
+	t.mu.RUnlock()
+	if row != nil {
+		return row
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.rows == nil {
+		t.rows = map[K]*Row{}
+	}
+	if t.rows[key] == nil {
+		t.rows[key] = new(Row)
+	}
+	return t.rows[key]
+}
+
+func (t *table[K, Row]) all() map[K]*Row {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return maps.Clone(t.rows)
+}
