@@ -3,6 +3,7 @@ module github.com/weir-limiter/weir
 go 1.26.8
 
 require (
+	github.com/Kong/go-pdk v0.11.0
 	github.com/anishathalye/porcupine v1.3.1
 	github.com/cespare/xxhash/v2 v2.3.0
 	github.com/envoyproxy/go-control-plane/envoy v1.40.0

@@ -1,0 +1,96 @@
+// Package kong is the Kong plugin: its schema, its access handler, and the
+// plugin server that hosts the handler.
+//
+// The server is our own, on go-pdk's protocol types. go-pdk's takes instance
+// ids from Kong, which reuses them after a reload, so that requests can run
+// with another route's config. It also dies on a panic, and gives Kong a schema
+// that validates nothing.
+package kong
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/weir-limiter/weir/internal/stores"
+	"github.com/weir-limiter/weir/internal/version"
+	"github.com/weir-limiter/weir/pkg/redisstore"
+)
+
+const (
+	// Name is the plugin's name in Kong, whatever the binary is called.
+	Name = "weir"
+	// priority is the bundled rate-limiting plugin's: after authentication.
+	priority = 910
+	phase    = "access"
+)
+
+// Config is one plugin entry, as Kong delivers it.
+type Config struct {
+	PolicyFile  string            `json:"policy_file"`
+	Policy      string            `json:"policy"`
+	Domain      string            `json:"domain"`
+	Attributes  map[string]string `json:"attributes"`
+	Descriptors [][]string        `json:"descriptors"`
+
+	RedisURL     string `json:"redis_url"`
+	RedisTimeout int    `json:"redis_timeout"` // milliseconds
+	KeyPrefix    string `json:"key_prefix"`
+	Replicas     int    `json:"replicas"`
+
+	// Kong adds these: the entry's id, which survives edits, and the fields
+	// that were vault references.
+	EntryID    string            `json:"__plugin_id"`
+	References map[string]string `json:"$refs"`
+}
+
+func (c *Config) validate() error {
+	if (c.Policy == "") == (c.PolicyFile == "") {
+		return errors.New("expected exactly one of policy and policy_file")
+	}
+	return nil
+}
+
+func (c *Config) storeSettings() stores.Settings {
+	return stores.Settings{RedisURL: c.RedisURL, RedisTimeout: time.Duration(c.RedisTimeout) * time.Millisecond, KeyPrefix: c.KeyPrefix, Replicas: c.Replicas}
+}
+
+// schema is in Kong's declarative form, so that Kong refuses a bad config when
+// it is saved. Its patterns are Lua's.
+var schema = fmt.Sprintf(`{
+  "name": %q,
+  "fields": [{"config": {
+    "type": "record",
+    "entity_checks": [{"only_one_of": ["policy_file", "policy"]}],
+    "fields": [
+      {"policy_file": {"type": "string"}},
+      {"policy": {"type": "string"}},
+      {"domain": {"type": "string"}},
+      {"attributes": {"type": "map", "keys": {"type": "string"}, "values": {"type": "string", "match_any": {
+        "patterns": ["^header:[%%w_.-]+$", "^query:.", "^shared:.", "^value:."],
+        "err": "expected header:NAME, query:NAME, shared:KEY or value:TEXT"}}}},
+      {"descriptors": {"type": "array", "elements": {"type": "array", "len_min": 1, "elements": {"type": "string"}}}},
+      {"redis_url": {"type": "string", "referenceable": true, "match_any": {
+        "patterns": ["^rediss?://.", "^rediss?%%+sentinel://.", "^rediss?%%+cluster://.", "^unix://."],
+        "err": "expected redis://, rediss://, unix://, redis+sentinel:// or redis+cluster://"}}},
+      {"redis_timeout": {"type": "integer", "default": %d, "between": [1, 10000]}},
+      {"key_prefix": {"type": "string"}},
+      {"replicas": {"type": "integer", "default": 1, "between": [1, 10000]}}
+    ]}}]
+}`, Name, redisstore.DefaultTimeout.Milliseconds())
+
+// Dump writes what Kong's query command must print.
+func Dump(w io.Writer, socketPath string) error {
+	type plugin struct {
+		Name, Version string
+		Priority      int
+		Phases        []string
+		Schema        json.RawMessage
+	}
+	return json.NewEncoder(w).Encode(struct {
+		Protocol, SocketPath string
+		Plugins              []plugin
+	}{"ProtoBuf:1", socketPath, []plugin{{Name, version.Number, priority, []string{phase}, json.RawMessage(schema)}}})
+}

@@ -1,0 +1,169 @@
+package kong
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"io"
+	"net"
+	"slices"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+)
+
+// Kong and the plugin exchange frames: a four-byte little-endian length, and
+// that many bytes. Within an event, a PDK call is two frames from the plugin,
+// its method and its arguments, and one back. An empty frame ends the event.
+
+const (
+	frameHeader = 4
+	// maxFrame has room for the largest policy, escaped as JSON.
+	maxFrame = 64 << 20
+)
+
+var errFrameTooLarge = errors.New("frame is too large")
+
+func appendFrame[Text string | []byte](b []byte, payload Text) []byte {
+	return append(binary.LittleEndian.AppendUint32(b, uint32(len(payload))), payload...)
+}
+
+// cutFrame splits off the first frame of b, if all of it is there.
+func cutFrame(b []byte) (payload, rest []byte, ok bool) {
+	if len(b) < frameHeader {
+		return nil, b, false
+	}
+	size := uint64(binary.LittleEndian.Uint32(b))
+	if b = b[frameHeader:]; uint64(len(b)) < size {
+		return nil, nil, false
+	}
+	return b[:size], b[size:], true
+}
+
+// A conn is a connection from Kong, which carries one event at a time.
+//
+// During an event it is also what go-pdk talks to, and it saves round trips
+// beneath that. Kong answers calls in order, so the reads go out in one write
+// before the handler asks for them, and calls that return nothing go out with
+// the end of the event. Kong does not document that, hence the switch.
+type conn struct {
+	net.Conn
+	in         *bufio.Reader
+	pipelining bool
+
+	out     []byte // frames not yet sent
+	unread  int    // replies on their way that nobody needs
+	err     error  // the first failure, after which the connection is dead
+	fetched []fetchedCall
+
+	call  []byte       // what go-pdk has written of its next call
+	reply bytes.Buffer // what it has yet to read
+}
+
+type fetchedCall struct{ call, reply []byte }
+
+func newConn(socket net.Conn, pipelining bool) *conn {
+	return &conn{Conn: socket, in: bufio.NewReader(socket), pipelining: pipelining}
+}
+
+func (c *conn) flush() {
+	if c.err == nil && len(c.out) > 0 {
+		_, c.err = c.Conn.Write(c.out)
+	}
+	c.out = c.out[:0]
+}
+
+// skipUnread sends what is waiting, and discards the replies that nobody needs.
+func (c *conn) skipUnread() {
+	for c.flush(); c.unread > 0; c.unread-- {
+		c.readFrame()
+	}
+}
+
+// receive returns the next frame that somebody needs.
+func (c *conn) receive() []byte {
+	c.skipUnread()
+	return c.readFrame()
+}
+
+func (c *conn) readFrame() []byte {
+	var header [frameHeader]byte
+	if c.err == nil {
+		_, c.err = io.ReadFull(c.in, header[:])
+	}
+	size := int(binary.LittleEndian.Uint32(header[:]))
+	if size > maxFrame {
+		c.err = errFrameTooLarge
+	}
+	// It grows as bytes arrive, so a length alone claims little memory.
+	var payload []byte
+	for c.err == nil && len(payload) < size {
+		have, more := len(payload), min(size-len(payload), 1<<20)
+		payload = slices.Grow(payload, more)[:have+more]
+		_, c.err = io.ReadFull(c.in, payload[have:])
+	}
+	if c.err != nil {
+		return nil
+	}
+	return payload
+}
+
+// encodeCall returns a read as go-pdk writes it.
+func encodeCall(r read) []byte {
+	arguments, _ := proto.Marshal(r.arguments()) // Bytes cannot fail.
+	return appendFrame(appendFrame(nil, r.method), arguments)
+}
+
+// prefetch makes encoded calls, ahead of the handler.
+func (c *conn) prefetch(calls [][]byte) {
+	if !c.pipelining {
+		return
+	}
+	for _, call := range calls {
+		c.out = append(c.out, call...)
+	}
+	for _, call := range calls {
+		c.fetched = append(c.fetched, fetchedCall{call, c.receive()})
+	}
+}
+
+// endEvent forgets the event's state, and queues the frame that ends it.
+func (c *conn) endEvent() {
+	c.fetched, c.call = c.fetched[:0], c.call[:0]
+	c.reply.Reset()
+	c.out = appendFrame(c.out, "")
+}
+
+// Write takes go-pdk's calls, in whatever pieces, and prepares each reply.
+func (c *conn) Write(b []byte) (int, error) {
+	c.call = append(c.call, b...)
+	if method, rest, ok := cutFrame(c.call); ok {
+		if _, _, ok := cutFrame(rest); ok {
+			c.reply.Write(appendFrame(c.reply.AvailableBuffer(), c.answer(string(method))))
+			c.call = c.call[:0]
+		}
+	}
+	return len(b), c.err
+}
+
+func (c *conn) answer(method string) []byte {
+	for _, f := range c.fetched {
+		if bytes.Equal(f.call, c.call) {
+			return f.reply
+		}
+	}
+	c.out = append(c.out, c.call...)
+	if c.pipelining && (method == "kong.response.set_headers" || strings.HasPrefix(method, "kong.log.")) {
+		c.unread++
+		return nil
+	}
+	return c.receive() // After an exit, Kong hangs up instead of replying.
+}
+
+// Read gives go-pdk the reply to its last call.
+func (c *conn) Read(b []byte) (int, error) { return c.reply.Read(b) }
+
+// Close is what go-pdk calls after an exit. Hanging up is left to Kong, which
+// would run the handler again if the plugin did so first.
+func (c *conn) Close() error { return nil }

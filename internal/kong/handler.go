@@ -1,0 +1,135 @@
+package kong
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/Kong/go-pdk"
+	"golang.org/x/time/rate"
+
+	"github.com/weir-limiter/weir/internal/limiter"
+	"github.com/weir-limiter/weir/internal/metrics"
+	"github.com/weir-limiter/weir/internal/reload"
+	"github.com/weir-limiter/weir/internal/reply"
+	"github.com/weir-limiter/weir/pkg/descriptors"
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+// A Handler is one instance of a plugin entry. Kong starts one in each worker.
+type Handler struct {
+	plugin  *Plugin
+	entry   Config
+	started time.Time
+	policy  *reload.Source // nil if the entry is unusable
+	store   engine.Store
+	// release gives back the policy and the store.
+	release []func()
+
+	// seen is the version of the policy that was last bound, or failed to be.
+	seen    atomic.Pointer[descriptors.Config]
+	current atomic.Pointer[binding]
+	binding sync.Mutex
+
+	logOpen rate.Sometimes
+	// lastUsed is in Unix seconds. closed means that Kong is done with it.
+	lastUsed atomic.Int64
+	closed   atomic.Bool
+}
+
+// A decision is the reusable state of one request.
+type decision struct {
+	answer limiter.Answer
+	reply  reply.Reply
+}
+
+var decisions = sync.Pool{New: func() any { return new(decision) }}
+
+// Access limits a request. Whatever goes wrong here, the request passes, unless
+// the policy's on_store_failure says otherwise.
+func (h *Handler) Access(kong *pdk.PDK) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			h.plugin.limiter.ReportPanic(cause)
+		}
+	}()
+	b := h.bound()
+	if b == nil {
+		h.plugin.Metrics.CountCall("", metrics.Failed)
+		h.logOpen.Do(func() {
+			h.plugin.Log.Error("no policy is loaded, so requests pass unlimited", "plugin_id", h.entry.EntryID, "policy_file", h.entry.PolicyFile)
+		})
+		h.plugin.relay.flush(kong)
+		return
+	}
+	call, err := b.readCall(kong.Request.PdkBridge)
+	if err != nil {
+		return // Kong has hung up.
+	}
+
+	d := decisions.Get().(*decision)
+	defer decisions.Put(d)
+	err = h.plugin.limiter.Decide(context.Background(), b.config, h.store, call, &d.answer)
+	h.plugin.relay.flush(kong)
+	switch {
+	case errors.Is(err, limiter.ErrBadCall):
+		return
+	case err != nil:
+		kong.Response.Exit(http.StatusInternalServerError, []byte(reply.Unavailable), map[string][]string{"Content-Type": {reply.ContentType}})
+		return
+	}
+
+	d.reply.Render(&d.answer)
+	headers := make(map[string][]string, len(d.reply.Headers))
+	for _, header := range d.reply.Headers {
+		headers[header.Name] = []string{header.Value}
+	}
+	if !d.answer.Allowed {
+		kong.Response.Exit(http.StatusTooManyRequests, d.reply.Body, headers)
+	} else if len(headers) > 0 {
+		_ = kong.Response.SetHeaders(headers) // It fails only if Kong has hung up.
+	}
+}
+
+// bound returns the binding for the newest policy that has one, or nil.
+func (h *Handler) bound() *binding {
+	if h.policy != nil && h.policy.Config() != h.seen.Load() {
+		h.binding.Lock()
+		defer h.binding.Unlock()
+		if config := h.policy.Config(); config != h.seen.Load() {
+			if b, err := bind(&h.entry, config, h.plugin.Log); err != nil {
+				h.plugin.Log.Error("the policy does not fit the plugin's config", "plugin_id", h.entry.EntryID, "problem", err)
+			} else {
+				h.current.Store(b)
+			}
+			h.seen.Store(config)
+		}
+	}
+	return h.current.Load()
+}
+
+// unused reports whether the handler can be dropped at now. Kong does not close
+// the instances of a deleted entry or a stopped worker, so those go once idle,
+// unless that would lose the last good policy. It can still send an event to an
+// instance that it has just closed, so those linger.
+func (h *Handler) unused(now time.Time) bool {
+	const lingerSeconds, idleSeconds = 1, 600
+	idle := now.Unix() - h.lastUsed.Load()
+	if h.closed.Load() {
+		return idle > lingerSeconds
+	}
+	return idle > idleSeconds && (!h.outdated() || idle > 7*24*3600)
+}
+
+// outdated reports whether the handler runs on a policy that it could not load again.
+func (h *Handler) outdated() bool {
+	b := h.current.Load()
+	if b == nil || h.policy == nil {
+		return b != nil
+	}
+	_, err := h.policy.Status()
+	return err != nil || b.config != h.seen.Load()
+}

@@ -1,0 +1,198 @@
+package kong
+
+import (
+	"context"
+	"encoding/json"
+	"io"
+	"log/slog"
+	"maps"
+	"math"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/weir-limiter/weir/internal/limiter"
+	"github.com/weir-limiter/weir/internal/metrics"
+	"github.com/weir-limiter/weir/internal/reload"
+	"github.com/weir-limiter/weir/internal/stores"
+	"github.com/weir-limiter/weir/pkg/descriptors"
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+// maxHold is well within the 60 seconds that Kong waits for a plugin.
+const maxHold = 30 * time.Second
+
+// A Plugin is what belongs to the process: the instances that Kong has started,
+// and the policies and stores that they share.
+type Plugin struct {
+	Log     *slog.Logger
+	Metrics *metrics.Metrics
+
+	relay   relay
+	limiter *limiter.Limiter
+	// memory serves every entry that has no Redis. It outlives them, since it
+	// holds their only counters.
+	memory   engine.Store
+	policies pool[policySource, *reload.Source]
+	stores   pool[stores.Settings, *stores.Store]
+
+	mu        sync.RWMutex
+	instances map[int32]*Handler
+}
+
+type policySource struct{ file, text string }
+
+// NewPlugin returns a plugin with no instances.
+func NewPlugin(stderr io.Writer) *Plugin {
+	p := &Plugin{Metrics: metrics.New(), memory: engine.NewMemory(engine.MemoryOptions{}), instances: map[int32]*Handler{}}
+	p.Log, p.relay = newLogger(stderr)
+	p.limiter = limiter.New(limiter.Options{Metrics: p.Metrics, Log: p.Log, MaxHold: maxHold})
+	p.Metrics.WatchRedis(func() map[string]bool { return stores.Up(p.stores.values()...) })
+	return p
+}
+
+// start returns the id of a new instance. It never fails, because Kong would
+// answer 500 to every request; it logs, and the instance does the best it can.
+func (p *Plugin) start(config []byte) int32 {
+	h := &Handler{plugin: p, store: p.memory, started: time.Now()}
+	h.logOpen.Interval = time.Minute
+	h.lastUsed.Store(time.Now().Unix())
+	p.configure(h, config)
+
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if h.current.Load() == nil && h.entry.EntryID != "" {
+		p.inheritLocked(h)
+	}
+	for {
+		// A random id cannot be mistaken for one of the server that a reload replaces.
+		if id := 1 + rand.Int32N(math.MaxInt32); p.instances[id] == nil {
+			p.instances[id] = h
+			return id
+		}
+	}
+}
+
+func (p *Plugin) configure(h *Handler, config []byte) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			p.limiter.ReportPanic(cause)
+		}
+	}()
+	err := json.Unmarshal(config, &h.entry)
+	if err == nil {
+		err = h.entry.validate()
+	}
+	if err != nil {
+		p.Log.Error("the plugin's config is not valid", "plugin_id", h.entry.EntryID, "problem", err)
+		return
+	}
+	source := policySource{h.entry.PolicyFile, h.entry.Policy}
+	policy, release, _ := p.policies.acquire(source, func() (*reload.Source, func(), error) {
+		policy, stop := p.openPolicy(source)
+		return policy, stop, nil
+	})
+	h.policy, h.release = policy, append(h.release, release)
+	p.attachStore(h)
+	h.bound()
+}
+
+// inheritLocked gives h the policy of the entry's latest instance that has one.
+// Kong starts an edited entry's instance before it closes the old one.
+func (p *Plugin) inheritLocked(h *Handler) {
+	var latest *Handler
+	for _, other := range p.instances {
+		if other.entry.EntryID == h.entry.EntryID && other.current.Load() != nil && (latest == nil || other.started.After(latest.started)) {
+			latest = other
+		}
+	}
+	if latest != nil {
+		h.current.Store(latest.current.Load())
+		p.Log.Error("keeping the entry's last good policy", "plugin_id", h.entry.EntryID)
+	}
+}
+
+func (p *Plugin) openPolicy(from policySource) (source *reload.Source, stop func()) {
+	// Kong has no setting to let a request through when a plugin fails.
+	source = &reload.Source{Name: from.file, Options: descriptors.Options{LocalFallback: true}, Metrics: p.Metrics, Log: p.Log}
+	source.OnLoad = func(_ *descriptors.Config, err error) {
+		if err != nil && source.Config() == nil {
+			reload.LogProblems(p.Log, "policy not loaded", err)
+		}
+	}
+	if from.file == "" {
+		source.Name = "config.policy"
+		_ = source.Apply([]descriptors.File{{Name: source.Name, Text: []byte(from.text)}}) // OnLoad reports it.
+		return source, source.Close
+	}
+	watcher, _ := reload.Load(source)
+	ctx, cancel := context.WithCancel(context.Background())
+	go func() {
+		defer source.Close()
+		watcher.Run(ctx, nil)
+	}()
+	return source, cancel
+}
+
+func (p *Plugin) attachStore(h *Handler) {
+	if h.entry.RedisURL == "" {
+		if h.entry.References["redis_url"] != "" {
+			p.Log.Error("Kong could not resolve redis_url, so counters are kept in memory", "plugin_id", h.entry.EntryID)
+		}
+		return
+	}
+	settings := h.entry.storeSettings()
+	store, release, err := p.stores.acquire(settings, func() (*stores.Store, func(), error) {
+		store, err := stores.Open(settings, p.Metrics, p.Log)
+		if err != nil {
+			return nil, nil, err
+		}
+		go func() {
+			if store.AwaitShards(context.Background()); h.policy.Config() != nil {
+				store.WarnOfLostQuotas(h.policy.Config())
+			}
+		}()
+		return store, store.Close, nil
+	})
+	if err != nil {
+		p.Log.Error("redis_url is not usable, so counters are kept in memory", "plugin_id", h.entry.EntryID, "problem", err)
+		return
+	}
+	h.store, h.release = store.Store, append(h.release, release)
+}
+
+// instance returns the handler with that id, or nil.
+func (p *Plugin) instance(id int32) *Handler {
+	p.mu.RLock()
+	defer p.mu.RUnlock()
+	h := p.instances[id]
+	if h != nil {
+		h.lastUsed.Store(time.Now().Unix())
+	}
+	return h
+}
+
+// sweep drops the instances that are unused, and whatever only they held.
+func (p *Plugin) sweep(unused func(*Handler) bool) {
+	var dropped []*Handler
+	kept := map[*descriptors.Config]bool{}
+	p.mu.Lock()
+	for id, h := range p.instances {
+		if unused(h) {
+			dropped = append(dropped, h)
+			delete(p.instances, id)
+		} else if b := h.current.Load(); b != nil {
+			kept[b.config] = true
+		}
+	}
+	p.mu.Unlock()
+	for _, h := range dropped {
+		for _, release := range h.release {
+			release()
+		}
+	}
+	if len(dropped) > 0 {
+		p.Metrics.KeepRulesOf(slices.Collect(maps.Keys(kept))...)
+	}
+}

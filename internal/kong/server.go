@@ -1,0 +1,142 @@
+package kong
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/Kong/go-pdk"
+	protocol "github.com/Kong/go-pdk/server/kong_plugin_protocol"
+	"google.golang.org/protobuf/proto"
+)
+
+// stopGrace bounds the wait for events in progress.
+const stopGrace = 5 * time.Second
+
+// Listen opens the socket that Kong connects to. During a reload the server
+// that it replaces is still running, so it takes the path over in one step, and
+// leaves it in place on closing.
+func Listen(path string) (net.Listener, error) {
+	if info, err := os.Lstat(path); err == nil && info.Mode().Type() != fs.ModeSocket {
+		return nil, fmt.Errorf("%s exists and is not a socket", path)
+	}
+	fresh := fmt.Sprintf("%s.%d", path, os.Getpid())
+	_ = os.Remove(fresh) // Left by a killed process with the same id, if at all.
+	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: fresh, Net: "unix"})
+	if err != nil {
+		return nil, fmt.Errorf("%w (is -kong-prefix Kong's prefix?)", err)
+	}
+	listener.SetUnlinkOnClose(false)
+	if err := os.Rename(fresh, path); err != nil {
+		return nil, errors.Join(err, listener.Close(), os.Remove(fresh))
+	}
+	return listener, nil
+}
+
+// Serve answers Kong until ctx is done, then lets the events in progress finish
+// and releases everything.
+func (p *Plugin) Serve(ctx context.Context, listener net.Listener, pipelining bool) {
+	defer p.sweep(func(*Handler) bool { return true })
+	var running sync.WaitGroup
+	defer running.Wait()
+	running.Go(func() {
+		defer listener.Close()
+		ticker := time.NewTicker(time.Second)
+		defer ticker.Stop()
+		for {
+			select {
+			case now := <-ticker.C:
+				p.sweep(func(h *Handler) bool { return h.unused(now) })
+			case <-ctx.Done():
+				return
+			}
+		}
+	})
+	for {
+		socket, err := listener.Accept()
+		switch {
+		case errors.Is(err, net.ErrClosed):
+			return
+		case err != nil: // Out of file descriptors, most likely.
+			p.Log.Error("cannot accept a connection from Kong", "error", err)
+			time.Sleep(100 * time.Millisecond)
+		default:
+			running.Go(func() { p.serveConn(ctx, socket, pipelining) })
+		}
+	}
+}
+
+func (p *Plugin) serveConn(ctx context.Context, socket net.Conn, pipelining bool) {
+	defer socket.Close()
+	c := newConn(socket, pipelining)
+
+	// To stop, shut only our side, and only between calls. Kong then finds the
+	// connection closed, which it retries, rather than reset, which is a 500.
+	var busy sync.Mutex
+	shut := false
+	defer context.AfterFunc(ctx, func() {
+		_ = socket.SetDeadline(time.Now().Add(stopGrace))
+		busy.Lock()
+		defer busy.Unlock()
+		if unix, ok := socket.(*net.UnixConn); ok {
+			shut = unix.CloseWrite() == nil
+		}
+	})()
+
+	for usable := true; usable; {
+		frame := c.receive()
+		busy.Lock()
+		usable = c.err == nil && !shut && p.serveCall(c, frame)
+		c.flush()
+		busy.Unlock()
+	}
+	if ctx.Err() != nil {
+		_, _ = io.Copy(io.Discard, c.in)
+	}
+}
+
+// serveCall answers one of Kong's calls, and reports whether the connection can
+// take another.
+func (p *Plugin) serveCall(c *conn, frame []byte) bool {
+	var call protocol.RpcCall
+	if err := proto.Unmarshal(frame, &call); err != nil {
+		p.Log.Error("cannot read a call from Kong", "error", err)
+		return false
+	}
+	answer := &protocol.RpcReturn{Sequence: call.GetSequence()}
+	status := func(id int32) {
+		answer.Return = &protocol.RpcReturn_InstanceStatus{InstanceStatus: &protocol.InstanceStatus{Name: Name, InstanceId: id}}
+	}
+	switch command := call.GetCall().(type) {
+	case *protocol.RpcCall_CmdStartInstance:
+		status(p.start(command.CmdStartInstance.GetConfig()))
+	case *protocol.RpcCall_CmdCloseInstance:
+		if h := p.instance(command.CmdCloseInstance.GetInstanceId()); h != nil {
+			h.closed.Store(true)
+		}
+		status(command.CmdCloseInstance.GetInstanceId())
+	case *protocol.RpcCall_CmdHandleEvent:
+		h := p.instance(command.CmdHandleEvent.GetInstanceId())
+		if h == nil {
+			// Hanging up is the only way to have Kong start the instance again,
+			// as it must after this process restarts. Nothing has been charged.
+			return false
+		}
+		if command.CmdHandleEvent.GetEventName() == phase {
+			if b := h.bound(); b != nil {
+				c.prefetch(b.calls)
+			}
+			h.Access(pdk.Init(c))
+		}
+		c.endEvent()
+	}
+	encoded, _ := proto.Marshal(answer) // Its only string is Name.
+	c.out = appendFrame(c.out, encoded)
+	return true
+}
