@@ -59,7 +59,7 @@ func textOf(r read) getter {
 // builtInGetter returns the getter for an attribute that needs no configuring.
 func builtInGetter(name string, forPolicy bool) (g getter, ok bool) {
 	switch name {
-	case descriptors.AttrIP, "remote_address":
+	case descriptors.AttrIP, descriptors.AttrRemoteAddress:
 		return textOf(readIP), true
 	case descriptors.AttrMethod:
 		return textOf(readMethod), true

@@ -120,6 +120,8 @@ type Verdict struct {
 	// Over reports that one of its limits had no room, and Denied that the
 	// request was refused for that. Near is for over 80% of a limit used.
 	Over, Denied, Near bool
+	// Percent is how full its fullest limit is, rounded down.
+	Percent int64
 }
 
 // Verdicts yields one verdict for each rule that judged the request.
@@ -133,6 +135,7 @@ func (a *Answer) Verdicts() iter.Seq[Verdict] {
 				v.Over = v.Over || !r.Allowed && c.Charge != engine.ChargeIfAllowed
 				v.Denied = v.Denied || !r.Allowed && !a.Allowed && a.CanDeny(i)
 				v.Near = v.Near || 5*r.Used > 4*r.Limit && c.Limit.Algorithm != engine.LeakyBucket
+				v.Percent = max(v.Percent, percentUsed(r))
 			}
 			if v.Rule != nil && (i+1 == len(a.Results) || a.Matches[i+1] != a.Matches[i]) {
 				if !yield(v) {
@@ -142,6 +145,13 @@ func (a *Answer) Verdicts() iter.Seq[Verdict] {
 			}
 		}
 	}
+}
+
+func percentUsed(r engine.Result) int64 {
+	if r.Limit == 0 {
+		return 100
+	}
+	return 100 * r.Used / r.Limit
 }
 
 // QuotaThresholds are the percentages of a quota that are warned of.

@@ -118,10 +118,11 @@ const (
 	AttrUser   = "user"
 	AttrAPIKey = "api_key"
 	AttrTier   = "tier"
+	// AttrRemoteAddress is Envoy's name for AttrIP.
+	AttrRemoteAddress = "remote_address"
 
-	attrClient        = "client"
-	attrMeter         = "meter"
-	attrRemoteAddress = "remote_address"
+	attrClient = "client"
+	attrMeter  = "meter"
 )
 
 const anonymousTier = "anonymous"

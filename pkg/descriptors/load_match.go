@@ -14,7 +14,7 @@ var wellKnownAttributes = []string{AttrIP, AttrMethod, AttrPath, AttrHost, AttrU
 // that looks misspelt is only warned of.
 func (s source) attribute(n *yaml.Node, what string) string {
 	name := s.text(n, what)
-	if name == attrRemoteAddress {
+	if name == AttrRemoteAddress {
 		return AttrIP
 	}
 	if near, distance := nearest(name, wellKnownAttributes); near != name && distance <= min(1, len(near)/3) {

@@ -54,7 +54,7 @@ func (r *request) read(call *Call, p *policy) {
 // field returns where a well-known attribute is kept, or nil.
 func (r *request) field(name string) *string {
 	switch name {
-	case AttrIP, attrRemoteAddress:
+	case AttrIP, AttrRemoteAddress:
 		return &r.ip
 	case AttrMethod:
 		return &r.method

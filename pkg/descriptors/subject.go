@@ -50,5 +50,5 @@ func isSecret(key string) bool {
 
 // isIdentity reports whether key tells one client from another.
 func isIdentity(key string) bool {
-	return key == AttrUser || key == AttrIP || key == attrRemoteAddress || isSecret(key)
+	return key == AttrUser || key == AttrIP || key == AttrRemoteAddress || isSecret(key)
 }

@@ -1,0 +1,20 @@
+// Command weirctl checks, explains and rehearses policies, and inspects and
+// resets counters. Run it with --help.
+package main
+
+import (
+	"fmt"
+	"log/slog"
+	"os"
+
+	"github.com/weir-limiter/weir/internal/ctl"
+	"github.com/weir-limiter/weir/internal/stores"
+)
+
+func main() {
+	stores.QuietDriver(slog.New(slog.DiscardHandler))
+	if err := ctl.NewCommand().Execute(); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+}

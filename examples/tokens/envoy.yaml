@@ -1,0 +1,82 @@
+# Envoy charging a token budget from an upstream response header.
+#
+# It asks Weir twice: before the request, whether any budget is left, and when
+# the response is done, to record what x-tokens-used says. Both calls must name
+# the client in the same way. Here that is by address; ../envoy.yaml shows how
+# to take a user from a verified token.
+static_resources:
+  listeners:
+    - name: edge
+      address:
+        socket_address: {address: 0.0.0.0, port_value: 10000}
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: edge
+                use_remote_address: true
+                route_config:
+                  virtual_hosts:
+                    - name: llm
+                      domains: ["*"]
+                      routes:
+                        - match: {prefix: /}
+                          route: {cluster: upstream}
+                      # hits_addend works only in this form of rate_limits.
+                      typed_per_filter_config:
+                        envoy.filters.http.ratelimit:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute
+                          rate_limits:
+                            - actions: [{remote_address: {}}]
+                            - apply_on_stream_done: true
+                              hits_addend: {format: "%RESP(x-tokens-used)%"}
+                              actions:
+                                - generic_key: {descriptor_key: meter, descriptor_value: tokens}
+                                - remote_address: {}
+                http_filters:
+                  - name: envoy.filters.http.ratelimit
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
+                      domain: llm
+                      timeout: 0.1s
+                      failure_mode_deny: false   # if Weir cannot be reached, requests pass
+                      disable_x_envoy_ratelimited_header: true
+                      rate_limit_service:
+                        transport_api_version: V3
+                        grpc_service: {envoy_grpc: {cluster_name: weir}}
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+
+  clusters:
+    - name: weir
+      type: STRICT_DNS
+      dns_lookup_family: V4_PREFERRED
+      connect_timeout: 1s
+      # Calls beyond these limits, 1,024 by default, would go unlimited.
+      circuit_breakers:
+        thresholds: [{max_requests: 16384, max_pending_requests: 16384}]
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config: {http2_protocol_options: {}}
+      load_assignment:
+        cluster_name: weir
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: envoy-rls, port_value: 8081}
+
+    - name: upstream
+      type: STRICT_DNS
+      dns_lookup_family: V4_PREFERRED
+      connect_timeout: 1s
+      load_assignment:
+        cluster_name: upstream
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: upstream, port_value: 9000}
