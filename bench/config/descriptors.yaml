@@ -1,0 +1,11 @@
+# The descriptor workloads. Give another server this file, or its equivalent.
+domain: bench
+descriptors:
+  - key: user
+    rate_limit: {unit: hour, requests_per_unit: 1000000}
+  - key: ip
+    rate_limit: {unit: hour, requests_per_unit: 1000000}
+  - key: global
+    rate_limit: {unit: hour, requests_per_unit: 1000000000}
+  - key: abuser
+    rate_limit: {unit: hour, requests_per_unit: 5}

@@ -1,0 +1,47 @@
+# The routes of the Kong benchmark. bench fills in the capitals. The "weir"
+# routes do what the bundled ones do; the "full" ones read from Kong all that the
+# example policy reads.
+_format_version: "3.0"
+services:
+  - url: http://UPSTREAM
+    routes:
+      - paths: [/none]
+      - paths: [/bundled1]
+        plugins:
+          - name: rate-limiting
+            config: &bundled
+              minute: 1000000
+              limit_by: header
+              header_name: x-user
+              policy: redis
+              fault_tolerant: false
+              redis: {host: 127.0.0.1, port: REDIS_PORT}
+      - paths: [/bundled3]
+        plugins:
+          - name: rate-limiting
+            config: {<<: *bundled, hour: 1000000, day: 1000000}
+      - paths: [/weir1]
+        plugins:
+          - name: weir
+            config: &weir
+              redis_url: redis://127.0.0.1:REDIS_PORT
+              attributes: {caller: "header:x-user"}
+              policy: "{domain: w1, on_store_failure: error, rules: [{name: r, by: caller, limits: [1m/minute]}]}"
+      - paths: [/weir3]
+        plugins:
+          - name: weir
+            config:
+              <<: *weir
+              policy: "{domain: w3, on_store_failure: error, rules: [{name: r, by: caller, limits: [1m/minute, 1m/hour, 1m/day]}]}"
+      - paths: [/full1]
+        plugins:
+          - name: weir
+            config:
+              <<: *weir
+              policy: "{domain: f1, on_store_failure: error, rules: [{name: r, match: {method: GET, path: /**}, limits: [10m/minute]}]}"
+      - paths: [/full3]
+        plugins:
+          - name: weir
+            config:
+              <<: *weir
+              policy: "{domain: f3, on_store_failure: error, rules: [{name: r, match: {method: GET, path: /**}, limits: [10m/minute, 10m/hour, 10m/day]}]}"

@@ -1,0 +1,132 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+
+	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
+	"google.golang.org/grpc"
+
+	"github.com/weir-limiter/weir/internal/heap"
+	"github.com/weir-limiter/weir/internal/listen"
+	"github.com/weir-limiter/weir/internal/testenv"
+)
+
+// A lab starts processes with the tests' helpers, and stops them on close.
+type lab struct {
+	testing.TB // nil: the helpers use only the methods below
+	cleanups   []func()
+}
+
+func (l *lab) Helper()                           {}
+func (l *lab) Failed() bool                      { return false }
+func (l *lab) Cleanup(f func())                  { l.cleanups = append(l.cleanups, f) }
+func (l *lab) Fatal(args ...any)                 { l.Fatalf("%s", fmt.Sprint(args...)) }
+func (l *lab) Errorf(format string, args ...any) { l.Fatalf(format, args...) }
+func (l *lab) Fatalf(format string, args ...any) { check(fmt.Errorf(format, args...)) }
+
+func (l *lab) TempDir() string { return testenv.ShortDir(l) }
+
+func (l *lab) close() {
+	for _, cleanup := range slices.Backward(l.cleanups) {
+		cleanup()
+	}
+}
+
+// The domains of Weir's configuration. Other servers need only the first.
+const (
+	fixedDomain         = "bench"
+	slidingDomain       = "sliding"
+	bucketDomain        = "bucket"
+	policyDomain        = "api"
+	slidingPolicyDomain = "api-sliding"
+)
+
+// configDir writes the descriptor file once for each algorithm, and the example
+// policy with and without bursts. The policy's counts get five more zeros, so
+// that it does all its work and denies nothing.
+func (l *lab) configDir() string {
+	dir := l.TempDir()
+	write := func(domain, text, more string) {
+		testenv.WriteFile(l, dir, domain+".yaml", regexp.MustCompile(`(?m)^domain: .*`).ReplaceAllString(text, "domain: "+domain+"\n"+more))
+	}
+	descriptors := testenv.ReadFile(l, testenv.Root("bench", "config", "descriptors.yaml"))
+	write(fixedDomain, descriptors, "")
+	write(slidingDomain, descriptors, "algorithm: sliding_window")
+	write(bucketDomain, descriptors, "algorithm: token_bucket")
+	policy := testenv.ReadFile(l, testenv.Root("examples", "policy.yaml"))
+	policy = regexp.MustCompile(`(\d0)(/\w+|\})`).ReplaceAllString(policy, "${1}00000$2")
+	write(policyDomain, policy, "")
+	write(slidingPolicyDomain, regexp.MustCompile(`, burst: \d+`).ReplaceAllString(policy, ""), "")
+	return dir
+}
+
+// weir starts the built server with default settings. With no Redis, it counts in memory.
+func (l *lab) weir(url string, servers ...*testenv.Redis) *target {
+	t := &target{name: "Weir", addr: testenv.FreeAddr(l)}
+	httpAddr, adminAddr := testenv.FreeAddr(l), testenv.FreeAddr(l)
+	p := testenv.Start(l, nil, testenv.Root("bin", "envoy-rls"),
+		"--config", l.configDir(), "--redis", url, "--grpc-addr", t.addr, "--http-addr", httpAddr, "--admin-addr", adminAddr)
+	p.AwaitListener(l, "tcp", httpAddr)
+	t.pid, t.metricsURL = p.PID(), "http://"+httpAddr+"/metrics"
+	for _, r := range servers {
+		t.redisPIDs = append(t.redisPIDs, r.PID())
+	}
+	fmt.Fprintf(os.Stderr, "To profile: go tool pprof http://%s/debug/pprof/profile\n", adminAddr)
+	return t
+}
+
+func (l *lab) weirOnRedis() (*target, *testenv.Redis) {
+	r := testenv.StartRedis(l)
+	return l.weir(r.URL(), r), r
+}
+
+// floor starts this program again, as serveFloor.
+func (l *lab) floor() *target {
+	t := &target{name: "grpc-go doing nothing", addr: testenv.FreeAddr(l)}
+	p := testenv.Start(l, []string{floorVariable + "=" + t.addr}, must(os.Executable()))
+	p.AwaitListener(l, "tcp", t.addr)
+	t.pid = p.PID()
+	return t
+}
+
+const floorVariable = "BENCH_FLOOR_ADDR"
+
+// serveFloor is a tuned grpc-go server that allows everything unseen: the least
+// that any Go limiter on that library could cost.
+func serveFloor(addr string) error {
+	heap.SetFloor()
+	server := grpc.NewServer(grpc.NumStreamWorkers(256), grpc.StaticStreamWindowSize(1<<20), grpc.StaticConnWindowSize(1<<20))
+	rlsv3.RegisterRateLimitServiceServer(server, idleService{})
+	listener, err := listen.On(addr)
+	if err != nil {
+		return err
+	}
+	return server.Serve(listener)
+}
+
+type idleService struct{}
+
+func (idleService) ShouldRateLimit(context.Context, *rlsv3.RateLimitRequest) (*rlsv3.RateLimitResponse, error) {
+	return &rlsv3.RateLimitResponse{OverallCode: rlsv3.RateLimitResponse_OK}, nil
+}
+
+// envoy starts a gateway to upstream that first asks limiter, if there is one,
+// about the request's x-user header. It fails closed, so that a missed call shows.
+func (l *lab) envoy(limiter *target, domain, upstream string) (url string) {
+	addr := testenv.FreeAddr(l)
+	config := testenv.ReadFile(l, testenv.Root("bench", "config", "envoy.yaml"))
+	enabled, limiterPort := "0", "1"
+	if limiter != nil {
+		enabled, limiterPort = "100", testenv.Port(limiter.addr)
+	}
+	config = strings.NewReplacer("LISTEN_PORT", testenv.Port(addr), "LIMITER_PORT", limiterPort, "UPSTREAM_PORT", testenv.Port(upstream),
+		"DOMAIN", domain, "ENABLED", enabled).Replace(config)
+	testenv.StartEnvoy(l, config, addr)
+	return "http://" + addr
+}
