@@ -28,14 +28,13 @@ var (
 const (
 	// maxScriptWeight caps the ops of one script run, since Redis does nothing
 	// else meanwhile. A single request that weighs more runs alone.
-	maxScriptWeight = 256
+	maxScriptWeight = 128
 	// logEntriesPerWeight is how much of a sliding log costs as much as an op.
 	logEntriesPerWeight = 128
 
-	// minTTL spares Redis creating and expiring the key of a fast limit over and over.
-	minTTL = time.Second
-	// controlledTTL outlasts a test, whose clock Redis's expiry does not follow.
-	controlledTTL = time.Hour
+	// controlledTTL is the least that a key lives, in seconds, on a test's clock,
+	// which Redis's expiry does not follow.
+	controlledTTL = 3600
 )
 
 // A batch is the calls of one script run.
@@ -165,9 +164,9 @@ func (e *encoder) indexOf(s *spec) uint16 {
 }
 
 func (e *encoder) argument() []byte {
-	var now, validFrom, validUntil, ttl int64 = 0, 0, math.MaxInt64, minTTL.Milliseconds()
+	var now, validFrom, validUntil, ttl int64 = 0, 0, math.MaxInt64, 0
 	if e.now != nil {
-		now, ttl = e.now().UnixMicro(), controlledTTL.Milliseconds()
+		now, ttl = e.now().UnixMicro(), controlledTTL
 	}
 	if e.hasCalendar {
 		validFrom, validUntil = e.redisTime.UnixMicro(), e.validUntil.UnixMicro()

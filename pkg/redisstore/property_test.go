@@ -112,6 +112,7 @@ func TestLuaMemoryAndModelAgree(t *testing.T) {
 			}
 		}
 	})
+	r.Keys(t)
 }
 
 // Answering denials from memory must not change who passes.

@@ -89,9 +89,10 @@ func TestUsesRedisClockAndExpiry(t *testing.T) {
 		if after := r.Client.Time(t.Context()).Val(); d.At.Before(before) || d.At.After(after) {
 			t.Errorf("%v: decided at %v, outside Redis's %v to %v", algorithm, d.At, before, after)
 		}
-		ttl, reset := r.Client.PTTL(t.Context(), redisKey(c)).Val(), d.Results[0].Reset
-		if ttl < reset-testenv.Patience || ttl > reset+time.Second {
-			t.Errorf("%v: key lives %v, and matters for %v", algorithm, ttl, reset)
+		d = decide(t, s, c) // A second write may keep the first one's expiry.
+		expires := time.UnixMilli(r.Client.PExpireTime(t.Context(), redisKey(c)).Val().Milliseconds())
+		if full := d.At.Add(d.Results[0].Reset); expires.Before(full) || expires.After(full.Add(time.Hour)) {
+			t.Errorf("%v: key expires at %v, and matters until %v", algorithm, expires, full)
 		}
 	}
 	if keys := r.Keys(t); len(keys) != 5 || strings.Contains(fmt.Sprint(keys), "secret") {

@@ -31,74 +31,79 @@ for i = 1, specCount do
   }
 end
 
-local stored = redis.call('MGET', unpack(KEYS))
+-- Every algorithm but the log stores three seven-byte numbers. Anything else
+-- found under a key counts as a fresh counter.
+local STATE, STATE_SIZE = '<I7I7I7', 21
+
+local call, keys = redis.call, KEYS
+local stored = call('MGET', unpack(keys))
 local counters = {}
 
 -- waitFor returns the time until c falls to target, or nil if it never will.
 local function waitFor(c, spec, target)
   if c.used <= target then return 0 end
   if target < 0 and not spec.queues then return nil end
-  local wait = spec.algorithm.wait(c, target)
-  return wait < MAX_WAIT and wait or MAX_WAIT
+  return spec.algorithm.wait(c, target)
 end
 
 -- settle applies a check's cost if told to, and returns its packed result.
--- delay is nil if the check had no room.
+-- delay is false if the check had no room.
 local function settle(c, spec, target, delay, apply)
-  local algorithm, cost, peakBefore = spec.algorithm, spec.cost, c.extra
+  local algorithm, cost, peakBefore, reset = spec.algorithm, spec.cost, c.extra, nil
   local room = delay and 1 or 0
-  local changed = apply and (cost > 0 or cost < 0 and c.used > 0)
-  if not changed then
-    delay = 0
-  elseif cost > 0 then
-    algorithm.charge(c, cost)
+  if apply and cost > 0 then
+    reset, c.changed = algorithm.charge(c, cost), true
   else
-    algorithm.refund(c, -cost, spec.at)
+    if apply and cost < 0 and c.used > 0 then
+      algorithm.refund(c, -cost, spec.at)
+      c.changed = true
+    end
+    reset, delay = algorithm == fixedWindow and c.stamp - now or waitFor(c, spec, 0), 0
   end
 
-  local retry = 0
-  if c.used > target and cost >= 0 then
+  local used, retry = c.used, 0
+  if used > target and cost >= 0 then
     local wait = waitFor(c, spec, target)
     retry = wait and max(0, wait - spec.maxDelay) or spec.window
   end
-  local reset, first, second
   if algorithm == fixedWindow then
-    reset, first, second = c.stamp - now, peakBefore, c.extra
-  else
-    reset, first, second = waitFor(c, spec, 0), delay or 0, 0
+    return pack('<Bddddd', room, used, reset, retry, peakBefore, c.extra)
   end
-  if changed then c.keepFor = reset end
-  return pack('<Bddddd', room, c.used, reset, retry, first, second)
+  return pack('<Bddddd', room, used, reset, retry, delay or 0, 0)
 end
 
--- The checks of the current request that wait for its verdict.
-local waiting = {}
+-- The checks of the current request that wait for its verdict, six fields each.
+local waiting, top = {}, 0
 
-local replies, size = 1, #input
-local allowed, top = true, 0
-while cursor <= size do
-  local key, specIndex, last
-  key, specIndex, last, cursor = read('<HHB', input, cursor)
+local replies, allowed = 1, true
+for position = cursor, #input, 5 do
+  local key, specIndex, last = read('<HHB', input, position)
   local spec, c = specs[specIndex], counters[key]
-  if spec.charge == FORGET then
-    c = spec.algorithm.load(false, spec)
-    counters[key], c.keepFor = c, 0
-  elseif not c then
-    c = spec.algorithm.load(stored[key], spec)
+  local cost, charge = spec.cost, spec.charge
+  if not c or charge == FORGET then
+    local state, algorithm = charge ~= FORGET and stored[key], spec.algorithm
+    if algorithm == slidingLog then
+      c = loadLog(state, spec)
+    else
+      local stamp, count, extra = 0, 0, 0
+      if state and #state == STATE_SIZE then stamp, count, extra = read(STATE, state) end
+      if count > MAX_COUNT or extra > MAX_COUNT then stamp, count, extra = 0, 0, 0 end
+      c = algorithm.load(stamp, count, extra, spec)
+    end
     counters[key] = c
+    if charge == FORGET and stored[key] then c.changed = true end
   end
 
-  local cost, charge, target, delay = spec.cost, spec.charge, spec.target - c.held, 0
+  local target, delay = spec.target - c.held, 0
   if c.used > target and cost >= 0 then
     delay = waitFor(c, spec, target)
     if not delay or delay > spec.maxDelay then
-      delay = nil
-      allowed = allowed and spec.shadow
+      delay, allowed = false, allowed and spec.shadow
     end
   end
 
   replies = replies + 1
-  local due = charge == IF_ALLOWED or charge == IF_ROOM and delay ~= nil
+  local due = charge == IF_ROOM and delay or charge == IF_ALLOWED
   if cost < 0 or charge == ALWAYS then
     reply[replies] = settle(c, spec, target, delay, true)
   elseif charge == IF_OVERSHOT then
@@ -106,10 +111,13 @@ while cursor <= size do
   elseif last == 1 and top == 0 then
     reply[replies] = settle(c, spec, target, delay, allowed and due)
   else
-    if due then c.held = min(c.held + cost, MAX_COUNT) end
+    if due then
+      local held = c.held + cost
+      c.held = held < MAX_COUNT and held or MAX_COUNT
+    end
     reply[replies] = ''
     waiting[top + 1], waiting[top + 2], waiting[top + 3] = replies, c, spec
-    waiting[top + 4], waiting[top + 5], waiting[top + 6] = target, delay or false, due
+    waiting[top + 4], waiting[top + 5], waiting[top + 6] = target, delay, due
     top = top + 6
   end
 
@@ -123,11 +131,27 @@ while cursor <= size do
   end
 end
 
-for key = 1, #KEYS do
+-- Setting an expiry costs Redis as much as the write, and formatting a number
+-- half as much again. So expiries are kept where they still suit, and are
+-- otherwise whole seconds, formatted once each.
+local secondsText = {}
+for key = 1, #keys do
   local c = counters[key]
-  if c.keepFor then
-    local ttl = floor(c.keepFor / 1000) + 2
-    redis.call('SET', KEYS[key], c.log or pack(STATE, c.stamp, c.count, c.extra), 'PX', ttl > minTTL and ttl or minTTL)
+  if c.changed then
+    local state = c.log or pack(STATE, c.stamp, c.count, c.extra)
+    if c.sameEnd then
+      call('SET', keys[key], state, 'KEEPTTL')
+    else
+      -- Redis times an expiry from the start of the script, a moment before now.
+      local keep = c.spec.algorithm.keep(c) + 1001000
+      local seconds = (keep - keep % 1000000) / 1000000
+      local text = secondsText[seconds]
+      if not text then
+        text = string.format('%d', max(seconds, minTTL))
+        secondsText[seconds] = text
+      end
+      call('SET', keys[key], state, 'EX', text)
+    end
   end
 end
 return table.concat(reply)

@@ -47,17 +47,3 @@ local function mulDiv(a, b, c)
   end
   return quo, rem
 end
-
--- Every algorithm but the log stores three seven-byte numbers. Anything else
--- found under a key counts as a fresh counter.
-local STATE = '<I7I7I7'
-
-local function readState(stored)
-  if stored and #stored == 21 then
-    local stamp, count, extra = read(STATE, stored)
-    if count <= MAX_COUNT and extra <= MAX_COUNT then
-      return stamp, count, extra
-    end
-  end
-  return 0, 0, 0
-end
