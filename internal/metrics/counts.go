@@ -1,7 +1,6 @@
 package metrics
 
 import (
-	"maps"
 	"sync"
 	"sync/atomic"
 
@@ -61,11 +60,11 @@ func (c *Counts) KeepRulesOf(configs ...*descriptors.Config) {
 			}
 		}
 	}
-	c.rules.mu.Lock()
-	defer c.rules.mu.Unlock()
-	maps.DeleteFunc(c.rules.rows, func(key RuleKey, _ *RuleCounts) bool {
-		return !exists[RuleKey{Domain: key.Domain, Rule: key.Rule}]
-	})
+	for key := range c.rules.all() {
+		if !exists[RuleKey{Domain: key.Domain, Rule: key.Rule}] {
+			c.rules.rows.Delete(key)
+		}
+	}
 }
 
 var (
@@ -103,32 +102,21 @@ func (c *Counts) Collect(out chan<- prometheus.Metric) {
 	}
 }
 
-// A table makes a row for each key on first use.
-type table[K comparable, Row any] struct {
-	mu   sync.RWMutex
-	rows map[K]*Row
-}
+// A table makes a row for each key on first use. Finding one takes no lock.
+type table[K comparable, Row any] struct{ rows sync.Map }
 
 func (t *table[K, Row]) get(key K) *Row {
-	t.mu.RLock()
-	row := t.rows[key]
-	t.mu.RUnlock()
-	if row != nil {
-		return row
+	row, found := t.rows.Load(key)
+	if !found {
+		row, _ = t.rows.LoadOrStore(key, new(Row))
 	}
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.rows == nil {
-		t.rows = map[K]*Row{}
-	}
-	if t.rows[key] == nil {
-		t.rows[key] = new(Row)
-	}
-	return t.rows[key]
+	return row.(*Row)
 }
 
 func (t *table[K, Row]) all() map[K]*Row {
-	t.mu.RLock()
-	defer t.mu.RUnlock()
-	return maps.Clone(t.rows)
+	rows := map[K]*Row{}
+	for key, row := range t.rows.Range {
+		rows[key.(K)] = row.(*Row)
+	}
+	return rows
 }

@@ -1,0 +1,67 @@
+package descriptors
+
+import (
+	"encoding/json"
+	"maps"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/santhosh-tekuri/jsonschema/v6"
+	"gopkg.in/yaml.v3"
+
+	"github.com/weir-limiter/weir/internal/testenv"
+)
+
+var schemaPath = testenv.Root("schema", "policy.schema.json")
+
+func TestSchemaHasTheLoadersKeys(t *testing.T) {
+	type object struct{ Properties map[string]json.RawMessage }
+	var schema struct {
+		object
+		Defs map[string]object `json:"$defs"`
+	}
+	testenv.Must(t, json.Unmarshal([]byte(testenv.ReadFile(t, schemaPath)), &schema))
+	schema.Defs["policy"] = schema.object
+	for name, keys := range map[string][]string{"policy": policyKeys, "rule": ruleKeys, "assignment": assignKeys, "rate": rateKeys, "quota": quotaKeys} {
+		if got := slices.Sorted(maps.Keys(schema.Defs[name].Properties)); !slices.Equal(got, slices.Sorted(slices.Values(keys))) {
+			t.Errorf("%s: the schema has %q, and the loader %q", name, got, keys)
+		}
+	}
+}
+
+func TestSchemaAgreesWithTheLoader(t *testing.T) {
+	schema, err := jsonschema.NewCompiler().Compile(schemaPath)
+	testenv.Must(t, err)
+	texts := []string{
+		testenv.ReadFile(t, testenv.Root("examples", "policy.yaml")), testenv.ReadFile(t, testenv.Root("examples", "tokens", "policy.yaml")),
+		"rules: []", "domain: api\nexempt: []", "domain: 7\nrules: []\nx-a: 1",
+	}
+	for _, line := range strings.Split(`headers: []|headers: ietf|headers: [ratelimit, x-ratelimit]|headers: [other]|header: []|ipv6_prefix: 56|ipv6_prefix: 0|`+
+		`on_store_failure: local|on_store_failure: allow|on_store_failure: deny|on_store_failure: error|on_store_failure: open|exempt: [{}]|exempt: {path: /}|`+
+		`exempt: [{zone: [1, true]}]|exempt: [{zone: []}]|exempt: [{path: a}]|exempt: [{path: '/a?b'}]|assign: [{tier: a}]|assign: [{tier: a, match: {}}]`, "|") {
+		texts = append(texts, "domain: api\nrules: []\n"+line)
+	}
+	for _, line := range strings.Split(`by: ip|cost: 0|cost: -1|cost: 1k|cost: 1.5|limits: unlimited|limits: [unlimited]|limits: []|limits: 5|limits: {rate: 1/s}|`+
+		`tiers: {a: 1/s, b: unlimited}|tiers: [a]|limits: [{burst: 1}]|limits: [{rate: 1/s, burst: 0}]|limits: [{rate: 1/s, quota: 1/d}]|limits: [{rate: 1/s, overage: allow}]|`+
+		`limits: [{quota: 1/d, overage: allow, timezone: Asia/Tokyo}]|limits: [{quota: 1/d, overage: bill}]|limits: [{rate: 1/s, max_delay: 2s}]|limits: [{rate: 1/s, algorithm: gcra}]`, "|") {
+		texts = append(texts, ruleHead+line)
+	}
+	for _, algorithm := range []string{"sliding_window", "token_bucket", "fixed_window", "sliding_log", "leaky_bucket"} {
+		texts = append(texts, ruleHead+"limits: [{rate: 1/s, algorithm: "+algorithm+"}]")
+	}
+	for rate, meaning := range rates {
+		if meaning != "" {
+			texts = append(texts, ruleHead+"limits: ['"+strings.ReplaceAll(rate, "\u00a0", " ")+"']")
+		}
+	}
+
+	for _, text := range texts {
+		var document any
+		testenv.Must(t, yaml.Unmarshal([]byte(text), &document))
+		_, loaderErr := parse(text)
+		if schemaErr := schema.Validate(document); (schemaErr == nil) != (loaderErr == nil) {
+			t.Errorf("%s\nloader: %v\nschema: %v", text, loaderErr, schemaErr)
+		}
+	}
+}
