@@ -54,6 +54,7 @@ func (h *Handler) Access(kong *pdk.PDK) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			h.plugin.limiter.ReportPanic(cause)
+			h.plugin.relay.flush(kong)
 		}
 	}()
 	b := h.bound()

@@ -23,3 +23,12 @@ func (c *Clock) Set(t time.Time) { c.micros.Store(t.UnixMicro()) }
 
 // Advance moves the clock by d.
 func (c *Clock) Advance(d time.Duration) { c.micros.Add(d.Microseconds()) }
+
+// AvoidMidnight waits out the last minute of the UTC day, for tests of day-long
+// windows on a clock that they cannot stop, such as Redis's.
+func AvoidMidnight() {
+	const day = 24 * time.Hour
+	if left := time.Until(time.Now().Truncate(day).Add(day)); left < time.Minute {
+		time.Sleep(left)
+	}
+}

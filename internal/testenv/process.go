@@ -10,7 +10,6 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"sync"
 	"testing"
@@ -39,11 +38,19 @@ func Must(t testing.TB, err error) {
 	}
 }
 
-// Root returns the path of a file in the repository.
-func Root(path ...string) string {
-	_, file, _, _ := runtime.Caller(0)
-	return filepath.Join(append([]string{filepath.Dir(file), "..", ".."}, path...)...)
-}
+// Root returns the path of a file in the repository, which must hold the
+// working directory.
+func Root(path ...string) string { return filepath.Join(append([]string{root()}, path...)...) }
+
+var root = sync.OnceValue(func() string {
+	dir, _ := os.Getwd()
+	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
+			break
+		}
+	}
+	return dir
+})
 
 // ReadFile returns the text of a file.
 func ReadFile(t testing.TB, path string) string {
@@ -140,7 +147,7 @@ func Start(t testing.TB, env []string, program string, args ...string) *Process 
 		if strings.Contains(output, "WARNING: DATA RACE") {
 			t.Errorf("%s found a data race", program)
 		}
-		if t.Failed() {
+		if t.Failed() && !p.cmd.ProcessState.Success() {
 			t.Logf("output of %s:\n%s", filepath.Base(program), output[max(0, len(output)-4000):])
 		}
 	})

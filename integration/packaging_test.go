@@ -1,0 +1,196 @@
+package integration
+
+import (
+	"debug/elf"
+	"fmt"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/compose-spec/compose-go/v2/loader"
+	"github.com/compose-spec/compose-go/v2/types"
+	"gopkg.in/yaml.v3"
+
+	"github.com/weir-limiter/weir/internal/settings"
+	"github.com/weir-limiter/weir/internal/testenv"
+	"github.com/weir-limiter/weir/internal/version"
+	"github.com/weir-limiter/weir/pkg/descriptors"
+)
+
+var unpackRelease = sync.OnceValues(func() ([]byte, error) {
+	cmd := exec.Command("sh", "-ec", `scripts/dist.sh; cd "$DIST"; sha256sum -c SHA256SUMS || shasum -c SHA256SUMS; tar -xzf *.tar.gz --strip-components 1`)
+	cmd.Dir, cmd.Env = testenv.Root(), append(os.Environ(), "DIST="+filepath.Join(buildDir, "dist"), "PLATFORMS="+runtime.GOOS+"/"+runtime.GOARCH)
+	return cmd.CombinedOutput()
+})
+
+// released returns the path of a file from this platform's release archive.
+// Its binaries have no race detector, so they can take a heavy load.
+func released(t *testing.T, path string) string {
+	t.Helper()
+	if output, err := unpackRelease(); err != nil {
+		t.Fatalf("%v\n%s", err, output)
+	}
+	return filepath.Join(buildDir, "dist", path)
+}
+
+func TestReleaseArchiveDoesTheMainJob(t *testing.T) {
+	s := startProgram(t, released(t, "envoy-rls"), "--config", released(t, "examples/policy.yaml"), "--redis", testenv.StartRedis(t).URL(), patient)
+	expectAllowed(t, 5, 6, "POST "+startEnvoy(t, released(t, "examples/envoy.yaml"), s)+"/auth/login")
+	if runtime.GOOS != "linux" {
+		return
+	}
+	for _, name := range []string{"envoy-rls", "kong-plugin", "weirctl"} {
+		file, err := elf.Open(released(t, name))
+		testenv.Must(t, err)
+		testenv.Equal(t, name+" is static", file.Section(".interp") == nil, true)
+		testenv.Must(t, file.Close())
+	}
+}
+
+func TestComposeAgreesWithTheExamplesAndTheDockerfile(t *testing.T) {
+	project, err := loader.LoadWithContext(t.Context(), types.ConfigDetails{
+		WorkingDir: testenv.Root(), ConfigFiles: []types.ConfigFile{{Filename: testenv.Root("docker-compose.yml")}},
+	})
+	testenv.Must(t, err)
+	dockerfile := testenv.ReadFile(t, testenv.Root("Dockerfile"))
+	for _, match := range regexp.MustCompile(`(?m)^COPY ([^-].*) \S+$`).FindAllStringSubmatch(dockerfile, -1) {
+		for source := range strings.FieldsSeq(match[1]) {
+			_, err := os.Stat(testenv.Root(source))
+			testenv.Must(t, err)
+			testenv.ExpectLines(t, testenv.ReadFile(t, testenv.Root(".dockerignore")), "!"+source)
+		}
+	}
+	for _, match := range regexp.MustCompile(`/out/([\w-]+)`).FindAllStringSubmatch(dockerfile, -1) {
+		_, err := os.Stat(testenv.Root("cmd", match[1]))
+		testenv.Must(t, err)
+	}
+	testenv.Contains(t, dockerfile, "golang:"+regexp.MustCompile(`(?m)^go (\S+)`).FindStringSubmatch(testenv.ReadFile(t, testenv.Root("go.mod")))[1], "/server/ratelimit", "USER 65532")
+
+	// Gather what each service is told, following the files that it names.
+	told := map[string]string{}
+	var published []string
+	for name, service := range project.Services {
+		told[name] = strings.Join(service.Command, " ")
+		for variable, value := range service.Environment {
+			told[name] += " " + variable + "=" + *value
+		}
+		for range 2 {
+			for _, path := range regexp.MustCompile(`/etc/weir/(\S+)`).FindAllStringSubmatch(told[name], -1) {
+				testenv.Equal(t, name+"'s mount", service.Volumes[0].Source+":"+service.Volumes[0].Target, example()+":/etc/weir")
+				told[name] += "\n" + testenv.ReadFile(t, example(path[1]))
+			}
+		}
+		told[name] = regexp.MustCompile(`\{address: (\S+), port_value: (\d+)\}`).ReplaceAllString(told[name], "$1:$2")
+		if service.Build != nil {
+			testenv.Contains(t, dockerfile, " AS "+service.Build.Target+"\n")
+		} else if !regexp.MustCompile(`:v?\d+\.\d+\.\d+`).MatchString(service.Image) {
+			t.Errorf("%s: image %s is not pinned", name, service.Image)
+		}
+		testenv.Equal(t, name+" has a health check", service.HealthCheck != nil, true)
+		for _, port := range service.Ports {
+			published = append(published, name+" "+port.HostIP+":"+port.Published)
+			testenv.Contains(t, told[name], fmt.Sprint("0.0.0.0:", port.Target))
+			testenv.Contains(t, testenv.ReadFile(t, testenv.Root("scripts", "smoke.sh")), "http://"+port.HostIP+":"+port.Published)
+		}
+	}
+	slices.Sort(published)
+	testenv.Equal(t, "published ports", fmt.Sprint(published), "[envoy 127.0.0.1:10000 kong 127.0.0.1:8000]")
+
+	told["redis"] += " 0.0.0.0:6379" // The image's default.
+	var links []string
+	for name, text := range told {
+		for _, link := range regexp.MustCompile(`[ /]([a-z][a-z-]*):(\d{4})\b`).FindAllStringSubmatch(text, -1) {
+			testenv.Contains(t, told[link[1]], "0.0.0.0:"+link[2])
+			_, waits := project.Services[name].DependsOn[link[1]]
+			testenv.Equal(t, name+" waits for "+link[1], waits, true)
+			links = append(links, name+">"+link[1])
+		}
+	}
+	slices.Sort(links)
+	testenv.Equal(t, "links", strings.Join(slices.Compact(links), " "), "envoy-rls>redis envoy>envoy-rls envoy>upstream kong>redis kong>upstream")
+}
+
+func TestKubernetesManifest(t *testing.T) {
+	path := testenv.Root("deploy", "kubernetes.yaml")
+	type probe struct {
+		HTTPGet struct{ Path string } `yaml:"httpGet"`
+	}
+	var deployment struct {
+		Spec struct {
+			Template struct {
+				Spec struct {
+					Containers []struct {
+						Image     string
+						Args      []string
+						Readiness probe `yaml:"readinessProbe"`
+						Liveness  probe `yaml:"livenessProbe"`
+					}
+				}
+			}
+		}
+	}
+	testenv.Must(t, yaml.Unmarshal([]byte(strings.Split(testenv.ReadFile(t, path), "\n---\n")[1]), &deployment))
+	container, parsed := deployment.Spec.Template.Spec.Containers[0], settings.Default()
+	testenv.Must(t, parsed.Parse(container.Args, func(string) string { return "" }))
+	testenv.Contains(t, container.Image, version.Number)
+	s := startServer(t, "--config", path) // Its ConfigMap.
+	for _, p := range []probe{container.Readiness, container.Liveness} {
+		testenv.Equal(t, p.HTTPGet.Path, s.get(t, p.HTTPGet.Path).status, http.StatusOK)
+	}
+}
+
+func manuals(t *testing.T) []string {
+	paths, err := filepath.Glob(testenv.Root("docs", "*.md"))
+	testenv.Must(t, err)
+	return append(paths, testenv.Root("README.md"), testenv.Root("CONTRIBUTING.md"))
+}
+
+// Each YAML snippet in the docs is a whole configuration, a list of rules, or
+// lines from the example that its first line names.
+func TestEverySnippetLoads(t *testing.T) {
+	snippets := 0
+	for _, path := range manuals(t) {
+		for _, match := range regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(testenv.ReadFile(t, path), -1) {
+			text := match[1]
+			snippets++
+			if source, isExcerpt := strings.CutPrefix(text, "# From "); isExcerpt {
+				source, text, _ = strings.Cut(source, "\n")
+				testenv.Must(t, yaml.Unmarshal([]byte(text), &yaml.Node{}))
+				testenv.Contains(t, strings.Join(strings.Fields(testenv.ReadFile(t, testenv.Root(source))), " "), strings.Join(strings.Fields(text), " "))
+				continue
+			}
+			if strings.HasPrefix(text, "- name:") {
+				text = "domain: api\nrules:\n" + text
+			}
+			config, err := descriptors.Parse([]descriptors.File{{Name: path, Text: []byte(text)}}, descriptors.Options{})
+			if err != nil {
+				t.Errorf("%v in:\n%s", err, text)
+			} else if len(config.Warnings) > 0 {
+				t.Errorf("%v in:\n%s", config.Warnings, text)
+			}
+		}
+	}
+	if snippets == 0 {
+		t.Error("found no snippets")
+	}
+}
+
+func TestLinksInTheDocsLeadSomewhere(t *testing.T) {
+	for _, path := range manuals(t) {
+		for _, link := range regexp.MustCompile(`\]\(([^):#]+)(?:#([^)]+))?\)`).FindAllStringSubmatch(testenv.ReadFile(t, path), -1) {
+			target := filepath.Join(filepath.Dir(path), link[1])
+			if _, err := os.Stat(target); err != nil {
+				t.Errorf("%s: %v", path, err)
+			} else if link[2] != "" && !regexp.MustCompile(`(?im)^#+ `+strings.ReplaceAll(link[2], "-", "[ -]")+`$`).MatchString(testenv.ReadFile(t, target)) {
+				t.Errorf("%s: %s has no heading %s", path, link[1], link[2])
+			}
+		}
+	}
+}

@@ -1,0 +1,124 @@
+package kongtest
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"path"
+	"strings"
+
+	"github.com/Kong/go-pdk/bridge"
+	protocol "github.com/Kong/go-pdk/server/kong_plugin_protocol"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/structpb"
+)
+
+// errExited is how a request ends when the plugin answers it. Kong hangs up.
+var errExited = errors.New("exited")
+
+var tiers = map[string]string{"alice": "free", "bob": "pro", "carol": "enterprise", "billing": "internal"}
+
+type request struct {
+	peer *Peer
+	w    http.ResponseWriter
+	*http.Request
+}
+
+func (r *request) answerCalls(l *link) error {
+	for {
+		method, err := l.read()
+		if err != nil || len(method) == 0 {
+			return err
+		}
+		arguments, err := l.read()
+		if err != nil {
+			return err
+		}
+		fmt.Fprintln(&r.peer.Calls, string(method))
+		if l.in.Buffered() > 0 {
+			r.peer.Pipelined.Add(1)
+		}
+		reply, err := r.answer(string(method), arguments)
+		if err != nil {
+			return err
+		}
+		frame, err := proto.Marshal(reply)
+		if err := errors.Join(err, l.write(frame)); err != nil {
+			return err
+		}
+	}
+}
+
+// text sends bytes as they are, UTF-8 or not, as Kong does.
+func text(s string) proto.Message { return bridge.WrapByteString([]byte(s)) }
+
+func (r *request) answer(method string, arguments []byte) (proto.Message, error) {
+	var name protocol.String
+	user := strings.TrimPrefix(r.Header.Get("Apikey"), "demo-")
+	known := isAuthenticated(r.Host) && tiers[user] != ""
+	switch method {
+	case "kong.client.get_forwarded_ip":
+		ip, _, err := net.SplitHostPort(r.RemoteAddr)
+		return text(ip), err
+	case "kong.client.get_consumer":
+		if known {
+			return &protocol.Consumer{Id: "id-" + user, Username: user, Tags: []string{"other", "tier:" + tiers[user]}}, nil
+		} else if isAuthenticated(r.Host) {
+			return &protocol.Consumer{Id: "id-anonymous", Username: "anonymous"}, nil
+		}
+	case "kong.client.get_credential":
+		if known {
+			return &protocol.AuthenticatedCredential{Id: "credential-" + user}, nil
+		}
+	case "kong.request.get_method":
+		return text(r.Method), nil
+	case "kong.request.get_host":
+		return text(r.Host), nil
+	case "kong.request.get_path":
+		return text(path.Clean(r.URL.Path)), nil
+	case "kong.request.get_path_with_query":
+		return text(r.RequestURI), nil
+	case "kong.request.get_header":
+		err := proto.Unmarshal(arguments, &name)
+		return text(r.Header.Get(name.GetV())), err
+	case "kong.ctx.shared.get":
+		// The tests' Kong copies this header there, as a number.
+		var number float64
+		if _, err := fmt.Sscan(r.Header.Get("X-Shared"), &number); err == nil {
+			return structpb.NewNumberValue(number), nil
+		}
+	case "kong.log.err", "kong.log.warn":
+		var line structpb.ListValue
+		err := proto.Unmarshal(arguments, &line)
+		fmt.Fprintln(&r.peer.Log, line.AsSlice()...)
+		return nil, err
+	case "kong.response.set_headers":
+		var headers structpb.Struct
+		err := proto.Unmarshal(arguments, &headers)
+		r.setHeaders(&headers)
+		return nil, err
+	case "kong.response.exit":
+		return nil, r.exit(arguments)
+	default:
+		return nil, fmt.Errorf("unexpected call %q", method)
+	}
+	return nil, nil
+}
+
+func (r *request) setHeaders(headers *structpb.Struct) {
+	for name, values := range bridge.UnwrapHeaders(headers) {
+		r.w.Header()[http.CanonicalHeaderKey(name)] = values
+	}
+}
+
+func (r *request) exit(arguments []byte) error {
+	var exit protocol.ExitArgs
+	if err := proto.Unmarshal(arguments, &exit); err != nil {
+		return err
+	}
+	r.setHeaders(exit.GetHeaders())
+	r.w.WriteHeader(int(exit.GetStatus()))
+	_, _ = r.w.Write(exit.GetBody())
+	return errExited
+}
