@@ -115,7 +115,7 @@ func headerBlocks() (first, later []byte) {
 	var block bytes.Buffer
 	encoder := hpack.NewEncoder(&block)
 	for range 2 {
-		first, later = later, nil
+		first = later
 		for _, h := range [][2]string{
 			{":method", "POST"}, {":scheme", "http"}, {":authority", "ratelimit"},
 			{":path", "/envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit"},
@@ -177,7 +177,8 @@ func (c *caller) run(addr string) error {
 		go c.pace()
 	}
 	for {
-		for c.rate == 0 && len(c.open) < c.streams && c.send(time.Now()) {
+		for more := c.rate == 0; more && len(c.open) < c.streams; {
+			more = c.send(time.Now())
 		}
 		if c.done && len(c.open) == 0 {
 			return nil

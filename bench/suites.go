@@ -173,7 +173,7 @@ func redisCosts(l *lab) {
 
 	const clients = 200_000
 	lines = [][]string{{"algorithm", "bytes a counter"}}
-	for _, domain := range []string{fixedDomain, slidingDomain, bucketDomain} {
+	for _, domain := range allAlgorithms {
 		r.Do(l, "flushall")
 		before := usedMemory(ctx, r.Client)
 		weir.measure(everyClient(clients, domain, abusers.descriptors), false)

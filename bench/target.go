@@ -69,7 +69,8 @@ func (t *target) metric(name string) float64 {
 	if t.metricsURL == "" {
 		return 0
 	}
-	response := must(http.Get(t.metricsURL))
+	response, err := http.Get(t.metricsURL)
+	check(err)
 	defer response.Body.Close()
 	return sumOf(`(?m)^`+name+`(?:\{.*\})? (\S+)$`, string(must(io.ReadAll(response.Body))))
 }

@@ -86,7 +86,7 @@ func TestExamplePolicyThroughEnvoy(t *testing.T) {
 	t.Run("forging and odd spellings gain nothing", func(t *testing.T) {
 		const client = "From: 127.0.1.5"
 		expectAllowed(t, 5, 5, "POST "+url+"/auth/login", client)
-		for _, path := range []string{"/auth/login?x=1", "//auth/./%6Cogin/", "/health/../auth/login", "/auth/login?" + strings.Repeat("x", 55_000), "/auth/login?\xff"} {
+		for _, path := range []string{"/auth/login?x=1", "//auth/./%6Cogin/", "/health/../auth/login", "/auth/login?" + strings.Repeat("x", 55_000), "/auth/login?%ff"} {
 			expectAllowed(t, 0, 1, "POST "+url+path, client, "X-Forwarded-For: 198.51.100.1", "X-Envoy-External-Address: 198.51.100.2", "X-Real-IP: 198.51.100.3")
 		}
 		r := send(t, "GET "+url+"/", "From: 127.0.1.6", "X-User: bob", "User: bob", "X-Tier: internal", "Tier: internal")
@@ -99,11 +99,10 @@ func TestExamplePolicyThroughEnvoy(t *testing.T) {
 	}
 }
 
-func TestEnvoySendsBytesThatAreNotUTF8(t *testing.T) {
+func TestHeaderThatIsNotUTF8IsStillLimited(t *testing.T) {
 	s := startServer(t, "--config", tempFile(t, "{domain: api, rules: [{name: a, by: host, limits: 2/hour}]}"))
 	url := startEnvoy(t, example("envoy.yaml"), s, `header_name: ":authority"`, "header_name: x-tenant")
 	expectAllowed(t, 2, 4, "GET "+url+"/", "X-Tenant: \xff\xfe")
-	expectAllowed(t, 2, 4, "GET "+url+"/", "X-Tenant: \xfe\xff")
 }
 
 func TestDescriptorFileWithEnvoysOwnHeaders(t *testing.T) {

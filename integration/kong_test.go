@@ -40,7 +40,10 @@ func onEveryKong(t *testing.T, scenario func(*testing.T, gateway)) {
 			}
 		})
 		if os.Getenv("KONG_BIN") != "" {
-			t.Run("Kong/"+name, func(t *testing.T) { scenario(t, startRealKong(t, flags).gateway(t)) })
+			t.Run("Kong/"+name, func(t *testing.T) {
+				// Kong's default router answers 404 to a path that is not UTF-8, so the plugin would never see one.
+				scenario(t, startRealKong(t, 1, flags, "KONG_ROUTER_FLAVOR=traditional").gateway(t))
+			})
 		}
 	}
 }

@@ -37,7 +37,7 @@ func TestMain(m *testing.M) {
 	if buildDir, err = os.MkdirTemp("", "weir-build"); err != nil {
 		panic(err)
 	}
-	defer os.RemoveAll(buildDir)
+	defer func() { _ = os.RemoveAll(buildDir) }()
 	if err := os.Chmod(buildDir, 0o755); err != nil { // Kong's workers may be another user.
 		panic(err)
 	}

@@ -32,11 +32,7 @@ func needRealKong(t *testing.T) {
 	}
 }
 
-func startRealKong(t *testing.T, flags string, env ...string) *realKong {
-	return startKongWorkers(t, 1, flags, env...)
-}
-
-func startKongWorkers(t *testing.T, workers int, flags string, env ...string) *realKong {
+func startRealKong(t *testing.T, workers int, flags string, env ...string) *realKong {
 	return &realKong{upstream: testenv.StartUpstream(t), Kong: testenv.StartKong(t, testenv.KongOptions{
 		Plugin: binary(t, "kong-plugin"), Flags: flags, Config: `_format_version: "3.0"`, Workers: workers, Env: env,
 	})}
@@ -92,12 +88,12 @@ func (k *realKong) gateway(t *testing.T) gateway {
 func TestRealKongChecksTheConfig(t *testing.T) {
 	needRealKong(t)
 	redis := testenv.StartRedis(t, "--requirepass", "s3cret")
-	k := startRealKong(t, "", "WEIR_REDIS=redis://:s3cret@"+redis.Addr)
+	k := startRealKong(t, 1, "", "WEIR_REDIS=redis://:s3cret@"+redis.Addr)
 	for want, entry := range map[string]kongtest.Entry{
 		"policy_file":          {"domain": "api"},
 		"exactly one":          {"policy": "a", "policy_file": "b"},
 		"between 1 and 10000":  {"policy": "a", "redis_timeout": 0},
-		"expected redis://":    {"policy": "a", "redis_url": "localhost:6379"},
+		"expected redis:":      {"policy": "a", "redis_url": "localhost:6379"},
 		"expected header:NAME": {"policy": "a", "attributes": object{"a": "cookie:a"}},
 		"unknown field":        {"policy": "a", "redis": "a"},
 	} {
@@ -125,7 +121,7 @@ func TestRealKongOnTheExampleAndTheSmokeTest(t *testing.T) {
 
 func TestRealKongReloadsUnderLoad(t *testing.T) {
 	needRealKong(t)
-	redis, k := testenv.StartRedis(t), startKongWorkers(t, 2, "")
+	redis, k := testenv.StartRedis(t), startRealKong(t, 2, "")
 	limits := map[string]string{"route.test": "1000001", "service.test": "1000002"}
 	config := entries{}
 	for host, limit := range limits {

@@ -121,10 +121,10 @@ func (r *Reader) advance(l *log) (bool, error) {
 			tooLong = true
 		}
 		l.number++
-		switch {
-		case err != nil && !errors.Is(err, io.EOF):
+		switch atEnd := errors.Is(err, io.EOF); {
+		case err != nil && !atEnd:
 			return false, fmt.Errorf("%s:%d: %w", l.name, l.number, err)
-		case line == "" && err != nil:
+		case line == "" && atEnd:
 			return false, nil
 		case line == "":
 			continue

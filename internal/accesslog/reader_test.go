@@ -78,7 +78,7 @@ func TestMergesByTime(t *testing.T) {
 	wide, err := unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(at(4, "e"))
 	testenv.Must(t, err)
 
-	got, r := readAll(t, "\uFEFF"+at(2, "c")+"\n\n"+"what\x1b\n"+at(0, "a")+at(9, strings.Repeat("x", maxLine))+at(2, "d"), zipped.String(), "", wide)
+	got, r := readAll(t, "\uFEFF"+at(2, "c")+"\n\n"+"what\x1b\n"+strings.TrimSuffix(at(0, "a"), "\n")+at(9, strings.Repeat("x", maxLine))+at(2, "d"), zipped.String(), "", wide)
 	testenv.Equal(t, "order", strings.Join(got, ","), "12:00:00 path=a,12:00:01 path=b,12:00:02 path=c,12:00:02 path=d,12:00:04 path=e,12:00:05 path=f")
 	testenv.Equal(t, "unreadable", r.Unreadable, 2)
 	testenv.Equal(t, "the first", *r.FirstUnreadable, BadLine{"log0", 4, `"what\x1b"`})

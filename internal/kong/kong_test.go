@@ -26,15 +26,14 @@ import (
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
-func startHandler(t testing.TB, p *Plugin, entry kongtest.Entry) (int32, *Handler) {
+func startHandler(t testing.TB, p *Plugin, entry kongtest.Entry) *Handler {
 	config, err := json.Marshal(entry)
 	testenv.Must(t, err)
-	id := p.start(config)
-	return id, p.instance(id)
+	return p.instance(p.start(config))
 }
 
 func TestHandlerUnderGoPDK(t *testing.T) {
-	_, h := startHandler(t, NewPlugin(io.Discard), kongtest.Entry{
+	h := startHandler(t, NewPlugin(io.Discard), kongtest.Entry{
 		"attributes": map[string]string{"tenant": "header:X-Tenant", "page": "query:page", "plan": "shared:plan", "zone": "value:eu"},
 		"policy": `{domain: api, rules: [{name: all, limits: 2/hour, match: {user: Jon Doe, api_key: "000:00", ip: 10.10.10.1, method: GET,
 			host: example.com, path: /search, tenant: acme, page: "2 b", plan: "true", zone: eu}}]}`,
@@ -139,7 +138,7 @@ func TestPushesLeaveNothingBehind(t *testing.T) {
 func TestIdleInstanceKeepsAPolicyThatWouldNotLoadAgain(t *testing.T) {
 	p := NewPlugin(io.Discard)
 	startHandler(t, p, kongtest.Entry{"__plugin_id": "e", "policy": "{domain: api, rules: []}"})
-	_, edited := startHandler(t, p, kongtest.Entry{"__plugin_id": "e", "policy": "broken"})
+	edited := startHandler(t, p, kongtest.Entry{"__plugin_id": "e", "policy": "broken"})
 	testenv.Equal(t, "dropped", edited.unused(time.Now().Add(time.Hour)), false)
 }
 
@@ -171,7 +170,7 @@ func FuzzFrames(f *testing.F) {
 	}
 
 	p := NewPlugin(io.Discard)
-	_, h := startHandler(f, p, kongtest.Entry{
+	h := startHandler(f, p, kongtest.Entry{
 		"attributes": map[string]string{"q": "query:q", "s": "shared:s"},
 		"policy":     "{domain: api, rules: [{name: a, by: [client, path, q, s], limits: 1/s}]}",
 	})
@@ -183,7 +182,8 @@ func FuzzFrames(f *testing.F) {
 		for _, pipelining := range []bool{true, false} {
 			socket := &scripted{in: bytes.NewReader(input)}
 			p.serveConn(t.Context(), socket, pipelining)
-			for rest, whole := socket.out.Bytes(), true; len(rest) > 0; {
+			for rest := socket.out.Bytes(); len(rest) > 0; {
+				var whole bool
 				if _, rest, whole = cutFrame(rest); !whole {
 					t.Fatalf("wrote a broken frame: %q", socket.out.Bytes())
 				}

@@ -87,7 +87,7 @@ func (w *Watcher) Run(ctx context.Context, force <-chan os.Signal) {
 				continue
 			}
 		case <-events:
-		case <-failures:
+		case <-failures: // Events may have been lost.
 		}
 		// A busy neighbour, such as a log, costs one read for each settleTime.
 		if settled == nil {

@@ -2,7 +2,6 @@
 package replay
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -96,17 +95,8 @@ func Run(ctx context.Context, opts Options, inputs []accesslog.Input) (Report, e
 		r.rules[rule] = &RuleReport{Name: rule.Name}
 		r.report.Rules = append(r.report.Rules, r.rules[rule])
 	}
-	for {
-		request, err := logs.Next()
-		if errors.Is(err, io.EOF) {
-			break
-		}
-		if err := cmp.Or(err, ctx.Err()); err != nil {
-			return Report{}, err
-		}
-		if err := r.decide(ctx, request); err != nil {
-			return Report{}, err
-		}
+	if err := r.decideAll(ctx, logs); err != nil {
+		return Report{}, err
 	}
 
 	r.report.Unreadable, r.report.FirstUnreadable = logs.Unreadable, logs.FirstUnreadable
@@ -115,6 +105,43 @@ func Run(ctx context.Context, opts Options, inputs []accesslog.Input) (Report, e
 		rule.P50, rule.P99, rule.Peak = rule.percentile(50), rule.percentile(99), rule.percentile(100)
 	}
 	return r.report, nil
+}
+
+// decideAll parses on one core while it decides on another.
+func (r *replay) decideAll(ctx context.Context, logs *accesslog.Reader) error {
+	const chunkSize = 256
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	chunks := make(chan []accesslog.Request, 4)
+	var readErr error
+	go func() {
+		defer close(chunks)
+		for readErr == nil {
+			chunk := make([]accesslog.Request, 0, chunkSize)
+			for readErr == nil && len(chunk) < chunkSize {
+				var request accesslog.Request
+				if request, readErr = logs.Next(); readErr == nil {
+					chunk = append(chunk, request)
+				}
+			}
+			select {
+			case chunks <- chunk:
+			case <-ctx.Done():
+				readErr = ctx.Err()
+			}
+		}
+	}()
+	for chunk := range chunks {
+		for _, request := range chunk {
+			if err := r.decide(ctx, request); err != nil {
+				return err
+			}
+		}
+	}
+	if errors.Is(readErr, io.EOF) {
+		return nil
+	}
+	return readErr
 }
 
 func (r *replay) decide(ctx context.Context, request accesslog.Request) error {

@@ -12,7 +12,7 @@ import (
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
-// A Header's name and value are printable ASCII.
+// A Header has a name and a value in printable ASCII.
 type Header struct{ Name, Value string }
 
 // A Reply is what to add to a response. Only a denial has a Body.

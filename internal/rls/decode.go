@@ -65,8 +65,8 @@ func (m message) each(visit func(wireField) error) error {
 
 // decodeCall reads a RateLimitRequest into call, reusing its slices.
 //
-// Unlike the generated code, it accepts strings that are not UTF-8. Envoy
-// forwards such header values, and an error would let the request through.
+// Unlike the generated code, it accepts strings that are not UTF-8. Clients
+// choose header values, and an error would let their requests through.
 // It keeps one descriptor or entry more than a call may have, which is enough
 // to get the call refused without holding all that was sent.
 func decodeCall(wire []byte, call *descriptors.Call) error {

@@ -81,7 +81,8 @@ func (x *index) candidates(r *request) []int {
 	if len(x.matchers) == len(x.unfiled) {
 		return x.unfiled
 	}
-	found := append(r.candidates[:0], x.unfiled...)
+	found := r.candidates[:0]
+	found = append(found, x.unfiled...)
 	for _, v := range x.byValue {
 		found = append(found, v.numbers[r.get(v.attribute)]...)
 	}

@@ -3,12 +3,9 @@ package descriptors
 import (
 	"bytes"
 	"cmp"
-	"errors"
 	"io"
 	"regexp"
 	"slices"
-	"strconv"
-	"strings"
 	"unicode"
 	"unicode/utf8"
 
@@ -89,39 +86,19 @@ func (s source) loadFile(raw []byte) {
 	}
 }
 
-var syntaxError = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
-
 // parseYAML returns the documents that are not empty, with aliases resolved.
 func (s source) parseYAML(text []byte) (roots []*yaml.Node) {
-	decoder := yaml.NewDecoder(bytes.NewReader(text))
-	for {
-		var document yaml.Node
-		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
-			return roots
-		} else if err != nil {
-			s.reportSyntax(text, err.Error())
-			return roots
-		}
-		if root := document.Content[0]; !isNull(root) && s.resolveAliases(&root, 0) {
+	documents, err := decodeAll(text)
+	if err != nil {
+		line, message := locateSyntaxError(text, err)
+		s.errorAt(line, "not valid YAML: %s; %s", message, syntaxHint(text, line))
+	}
+	for _, root := range documents {
+		if !isNull(root) && s.resolveAliases(&root, 0) {
 			roots = append(roots, root)
 		}
 	}
-}
-
-func (s source) reportSyntax(text []byte, message string) {
-	line := 1
-	if match := syntaxError.FindStringSubmatch(message); match != nil {
-		message = message[len(match[0]):]
-		if number, err := strconv.Atoi(match[1]); err == nil {
-			line = number
-		}
-	}
-	if rest, isAlias := strings.CutPrefix(message, "unknown anchor '"); isAlias {
-		name, _, _ := strings.Cut(rest, "'")
-		before, _, _ := bytes.Cut(text, []byte("*"+name))
-		line = 1 + bytes.Count(before, []byte("\n"))
-	}
-	s.errorAt(line, "not valid YAML: %s (indent with spaces, and quote values that hold * { } or a colon)", message)
+	return roots
 }
 
 func (s source) loadDocument(root *yaml.Node) {

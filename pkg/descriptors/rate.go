@@ -1,6 +1,7 @@
 package descriptors
 
 import (
+	"cmp"
 	"errors"
 	"math/big"
 	"regexp"
@@ -96,9 +97,9 @@ func parsePeriod(text string) (unit, error) {
 		return unit{}, errors.New("minute or month in full, since M could be either")
 	}
 	u, known := units[strings.ToLower(parts[2])]
-	times, err := strconv.ParseInt(parts[1], 10, 64)
+	times, _ := strconv.ParseInt(cmp.Or(parts[1], "1"), 10, 64) // It is a few digits.
 	switch {
-	case known && (err != nil || times == 1):
+	case known && times == 1:
 		return u, nil
 	case !known || times == 0 || times > int64(engine.MaxWindow/u.length):
 		return unit{}, errPeriod

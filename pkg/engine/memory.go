@@ -3,6 +3,8 @@ package engine
 import (
 	"context"
 	"math/bits"
+	"slices"
+	"sync"
 	"time"
 )
 
@@ -43,12 +45,23 @@ func NewMemory(opts MemoryOptions) *Memory {
 	return m
 }
 
+// A workspace is the scratch space of one decision.
+type workspace struct {
+	steps    []step
+	counters []counter
+}
+
+var workspaces = sync.Pool{New: func() any { return new(workspace) }}
+
 // Decide implements Store. It fails only for checks that are not valid.
 func (m *Memory) Decide(_ context.Context, checks []Check) (Decision, error) {
 	if err := Validate(checks); err != nil {
 		return Decision{}, err
 	}
-	steps, counters := make([]step, len(checks)), make([]counter, 0, len(checks))
+	work := workspaces.Get().(*workspace)
+	defer workspaces.Put(work)
+	work.steps, work.counters = slices.Grow(work.steps[:0], len(checks)), slices.Grow(work.counters[:0], len(checks))
+	steps, counters := work.steps[:len(checks)], work.counters
 	var shards uint64
 	for i := range checks {
 		key := checks[i].Key()

@@ -58,7 +58,8 @@ func TestAdoptCarriesOn(t *testing.T) {
 		clock := testenv.NewClock()
 		source, standby := engine.NewMemory(engine.MemoryOptions{Now: clock.Now}), engine.NewMemory(engine.MemoryOptions{Now: clock.Now})
 		c := hourly(algorithm, "alice", 5, 1)
-		for decide(t, source, c).Allowed {
+		for range c.Limit.Count {
+			decide(t, source, c)
 		}
 		clock.Advance(time.Minute)
 		want := decide(t, source, c)

@@ -14,10 +14,10 @@ import (
 
 func TestParseURL(t *testing.T) {
 	for url, want := range map[string]endpoint{
-		"redis://cache":                {mode: modeSingle, network: "tcp", addrs: []string{"cache:6379"}},
-		"redis://u:p%2F@ss@[::1]:7/2 ": {mode: modeSingle, network: "tcp", addrs: []string{"[::1]:7"}, db: 2, auth: credentials{username: "u", password: "p/@ss"}},
-		"unix://:p@/run/r.sock?db=3":   {mode: modeSingle, network: "unix", addrs: []string{"/run/r.sock"}, db: 3, auth: credentials{password: "p"}},
-		"rediss+cluster://a:1,b":       {mode: modeCluster, network: "tcp", addrs: []string{"a:1", "b:6379"}, tls: &tlsFiles{}},
+		"redis://cache":               {mode: modeSingle, network: "tcp", addrs: []string{"cache:6379"}},
+		"redis://u:p%2F@ss@[::1]:7/2": {mode: modeSingle, network: "tcp", addrs: []string{"[::1]:7"}, db: 2, auth: credentials{username: "u", password: "p/@ss"}},
+		"unix://:p@/run/r.sock?db=3":  {mode: modeSingle, network: "unix", addrs: []string{"/run/r.sock"}, db: 3, auth: credentials{password: "p"}},
+		"rediss+cluster://a:1,b":      {mode: modeCluster, network: "tcp", addrs: []string{"a:1", "b:6379"}, tls: &tlsFiles{}},
 		"redis+sentinel://a,b:2/main/1?sentinel_password=s": {
 			mode: modeSentinel, network: "tcp", addrs: []string{"a:26379", "b:2"}, master: "main", db: 1, sentinelAuth: credentials{password: "s"},
 		},

@@ -110,6 +110,7 @@ func (r *routes) discover(asker *shard) {
 	nodes = append(slices.DeleteFunc(nodes, func(addr string) bool { return addr == asker.addr }), endpoint.addrs...)
 	for _, addr := range nodes {
 		client := endpoint.newClient(addr)
+		//nolint:staticcheck // Its successor needs Redis 7.
 		slots, err := client.ClusterSlots(context.Background()).Result()
 		_ = client.Close()
 		if err == nil && len(slots) > 0 {

@@ -206,7 +206,8 @@ func TestCloseAnswersEveryCall(t *testing.T) {
 	var callers sync.WaitGroup
 	for range 50 {
 		callers.Go(func() {
-			for !decide(t, s, hourly(engine.TokenBucket, "alice", 1e9)).Degraded {
+			for closed := false; !closed; {
+				closed = decide(t, s, hourly(engine.TokenBucket, "alice", 1e9)).Degraded
 			}
 		})
 	}
