@@ -63,7 +63,7 @@ func (l *lab) configDir() string {
 	write(slidingDomain, descriptors, "algorithm: sliding_window")
 	write(bucketDomain, descriptors, "algorithm: token_bucket")
 	for _, algorithm := range allAlgorithms {
-		write(algorithm, "domain: \ndescriptors: [{key: abuser, rate_limit: {unit: hour, requests_per_unit: 5}}]", "algorithm: "+algorithm)
+		write(algorithm, "domain: \ndescriptors: [{key: abuser, rate_limit: {unit: hour, requests_per_unit: 5}}]", "on_store_failure: local\nalgorithm: "+algorithm)
 	}
 	policy := testenv.ReadFile(l, testenv.Root("examples", "policy.yaml"))
 	policy = regexp.MustCompile(`(\d0)(/\w+|\})`).ReplaceAllString(policy, "${1}00000$2")

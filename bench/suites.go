@@ -147,7 +147,7 @@ func memory(l *lab) {
 	lines := [][]string{{"store", "peak resident MB"}}
 	for i, weir := range []*target{l.weir(""), onRedis} {
 		// Each takes three of its five, so that the local fallback remembers it too.
-		weir.measure(everyClient(5_000_000, slidingDomain, "abuser=%;abuser=%;abuser=%"), false)
+		weir.measure(everyClient(5_000_000, allAlgorithms[0], "abuser=%;abuser=%;abuser=%"), false)
 		lines = append(lines, []string{[]string{"memory", "Redis"}[i], fmt.Sprintf("%.0f", weir.peakMegabytes())})
 	}
 	printTable("Five million distinct clients", lines)

@@ -93,6 +93,13 @@ func TestKongEntriesNeverMixAndEditsApply(t *testing.T) {
 		g.configure(config)
 		expectAllowed(t, 4, 5, "GET "+g.url+"/", "Host: route.test")
 		expectAllowed(t, 0, 1, "GET "+g.url+"/", "Host: service.test")
+
+		config["route.test"] = with(inline("service", "{name: r, limits: 2/hour}"), "key_prefix", "apart")
+		config[""] = inline("service", "{name: r, limits: 4/hour}")
+		g.configure(config)
+		expectAllowed(t, 2, 3, "GET "+g.url+"/", "Host: route.test")
+		expectAllowed(t, 1, 2, "GET "+g.url+"/", "Host: open.test")
+		testenv.Contains(t, g.log(), "share counters")
 	})
 }
 
@@ -105,6 +112,9 @@ func TestKongOddRequests(t *testing.T) {
 		expectAllowed(t, 2, 3, get+"/p/%ff")
 		expectAllowed(t, 0, 1, get+"/p/\xff?\xfe")
 		expectAllowed(t, 0, 1, get+"//x/../%70/"+strings.Repeat("x", 7000))
+		for _, path := range []string{"/x#/../p/a", "/p#x", "/x/%2e%2e/p"} {
+			expectAllowed(t, 0, 1, get+path)
+		}
 		expectAllowed(t, 2, 3, get+"/h", "X-Tenant: \xff", "X-Other: \xfe")
 		expectAllowed(t, 2, 3, get+"/h", "X-Tenant: \xfe")
 		expectAllowed(t, 2, 3, get+"/q?a")

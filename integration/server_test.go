@@ -162,7 +162,7 @@ func TestReloadKeepsCountsAndFailsNoCall(t *testing.T) {
 }
 
 func TestSIGTERMDrains(t *testing.T) {
-	s := startServer(t, "--drain-delay=1h", "--config", tempFile(t, "{domain: api, rules: [{name: a, match: {user: slow}, limits: {rate: 1/2s, max_delay: 5s}}]}"))
+	s := startServer(t, "--drain-delay=1h", "--config", tempFile(t, "{domain: api, rules: [{name: a, match: {user: slow}, limits: {rate: 1/hour, max_delay: 2h}}]}"))
 	conn := s.dial(t, nil)
 	s.Signal(syscall.SIGTERM)
 	s.Await(t, "readiness to fail", func() bool { return s.get(t, "/readyz").status == http.StatusServiceUnavailable })
@@ -171,7 +171,7 @@ func TestSIGTERMDrains(t *testing.T) {
 	var held sync.WaitGroup
 	held.Go(func() { testenv.Equal(t, "allowed", passes(t, conn, 2, "user=slow"), 2) })
 	s.awaitMetric(t, "weir_held_requests 1")
-	s.Signal(os.Interrupt) // It cuts the delay short, but not the call.
+	s.Signal(os.Interrupt) // It cuts the delay short, and the held call is answered.
 	held.Wait()
 	testenv.Equal(t, "exit code", s.Wait(t), 0)
 

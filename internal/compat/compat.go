@@ -6,6 +6,7 @@ import (
 	"errors"
 	"log/slog"
 	"net/url"
+	"os"
 	"path/filepath"
 	"strings"
 	"time"
@@ -73,6 +74,11 @@ func (e *env) config(s *settings.Settings) {
 	}
 	if e.choice("CONFIG_TYPE", "file", "grpc_xds_sotw") == "file" {
 		s.Config = filepath.Join(e.text("RUNTIME_ROOT", "/srv/runtime_data/current"), e.get("RUNTIME_SUBDIRECTORY"), e.text("RUNTIME_APPDIRECTORY", "config"))
+		if _, err := os.Stat(s.Config); err != nil {
+			if beside, _ := filepath.Glob(s.Config + ".*"); len(beside) == 1 {
+				s.Config = beside[0] // That server takes config.yaml for config/.
+			}
+		}
 		return
 	}
 	const prefix = "CONFIG_GRPC_XDS_"
@@ -100,7 +106,12 @@ func (e *env) store(s *settings.Settings) {
 	}
 	s.Store.RedisURL = e.redisURL()
 	s.Store.KeyPrefix = e.get("CACHE_KEY_PREFIX")
-	s.Store.RedisTimeout = e.duration("REDIS_TIMEOUT", 10*time.Second)
+	// There it bounds only dialling, and a slow Redis is waited for. A second is
+	// patient, yet notices a failover in time.
+	s.Store.RedisTimeout = time.Second
+	if timeout := e.duration("REDIS_TIMEOUT", 0); timeout > 0 {
+		s.Store.RedisTimeout = min(timeout, time.Second)
+	}
 }
 
 func (e *env) redisURL() string {
@@ -215,6 +226,7 @@ func (e *env) stats() *hitstats.Options {
 	}
 	if o.DogStatsD || e.boolean("USE_STATSD", o.PrometheusAddr == "") {
 		o.StatsDAddr = e.addr("STATSD_HOST", "localhost", "STATSD_PORT", 8125)
+		o.UDP = o.DogStatsD || e.choice("STATSD_PROTOCOL", "tcp", "udp") == "udp"
 	}
 	return o
 }

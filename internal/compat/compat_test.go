@@ -70,3 +70,11 @@ func TestWhatStopsTheStart(t *testing.T) {
 		testenv.Contains(t, fmt.Sprint(err), want)
 	}
 }
+
+func TestQuirks(t *testing.T) {
+	root := t.TempDir()
+	file := testenv.WriteFile(t, root, "config.yaml", "")
+	s, _, err := Settings(environment("STATSD_PROTOCOL=udp REDIS_TIMEOUT=0 RUNTIME_ROOT=" + root))
+	testenv.Must(t, err)
+	testenv.Equal(t, "settings", fmt.Sprint(s.Stats.UDP, s.Store.RedisTimeout, s.Config == file), "true 1s true")
+}

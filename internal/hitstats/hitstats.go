@@ -3,6 +3,7 @@
 package hitstats
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"iter"
@@ -25,9 +26,9 @@ type Options struct {
 	NearLimitRatio float32
 	Tags           map[string]string
 
-	StatsDAddr    string
-	DogStatsD     bool
-	FlushInterval time.Duration
+	StatsDAddr     string
+	UDP, DogStatsD bool
+	FlushInterval  time.Duration
 
 	PrometheusAddr, PrometheusPath string
 	// MapperFile is a statsd_exporter mapping that replaces the built-in names.
@@ -106,7 +107,7 @@ func (s *Stats) CountGRPC(elapsed time.Duration) {
 // CountAnswer counts the hits of one decision.
 func (s *Stats) CountAnswer(call *descriptors.Call, a *limiter.Answer, err error) {
 	switch {
-	case errors.Is(err, limiter.ErrBadCall), errors.Is(err, limiter.ErrNoConfig):
+	case errors.Is(err, limiter.ErrBadCall), errors.Is(err, limiter.ErrNoConfig), errors.Is(err, context.Canceled):
 		s.serviceErrors.Add(1)
 		return
 	case err != nil:

@@ -100,7 +100,7 @@ func TestStatsD(t *testing.T) {
 	testenv.Must(t, err)
 	testenv.Contains(t, string(text), "ratelimit.service.rate_limit.api.plan_free.user.over_limit.__zone=eu:4|c\n", "ShouldRateLimit.response_time.__zone=eu:3|ms|@0.24999")
 
-	opts.StatsDAddr, opts.DogStatsD = datagrams.LocalAddr().String(), true
+	opts.StatsDAddr, opts.UDP, opts.DogStatsD = datagrams.LocalAddr().String(), true, true
 	counted(t, opts).PushStatsD(done, log)
 	packet := make([]byte, maxPacket)
 	n, _, err := datagrams.ReadFrom(packet)

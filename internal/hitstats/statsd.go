@@ -19,8 +19,7 @@ const (
 )
 
 // PushStatsD sends what has changed at each interval, and once more when ctx
-// is done. statsd is reached by TCP and DogStatsD by UDP. What cannot be sent
-// goes with the next interval.
+// is done. While it cannot connect, the changes wait.
 func (s *Stats) PushStatsD(ctx context.Context, log *slog.Logger) {
 	ticker := time.NewTicker(s.opts.FlushInterval)
 	defer ticker.Stop()
@@ -47,7 +46,7 @@ type pusher struct {
 
 func (p *pusher) push() error {
 	network := "tcp"
-	if p.stats.opts.DogStatsD {
+	if p.stats.opts.UDP {
 		network = "udp"
 	}
 	conn, err := net.DialTimeout(network, p.stats.opts.StatsDAddr, statsdTimeout)

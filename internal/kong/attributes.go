@@ -57,7 +57,7 @@ func textOf(r read) getter {
 }
 
 // builtInGetter returns the getter for an attribute that needs no configuring.
-func builtInGetter(name string, forPolicy bool) (g getter, ok bool) {
+func builtInGetter(name string) (g getter, ok bool) {
 	switch name {
 	case descriptors.AttrIP, descriptors.AttrRemoteAddress:
 		return textOf(readIP), true
@@ -66,9 +66,8 @@ func builtInGetter(name string, forPolicy bool) (g getter, ok bool) {
 	case descriptors.AttrHost:
 		return textOf(readHost), true
 	case descriptors.AttrPath:
-		if forPolicy {
-			return textOf(readTarget), true // As Envoy sends it; the policy normalises it.
-		}
+		// It must be the path that Kong routes and forwards. The raw one can
+		// differ: to Kong, /health#/../login is /login.
 		return textOf(readPath), true
 	case descriptors.AttrAPIKey:
 		return textOf(readCredential), true // Its id is the first field.

@@ -44,7 +44,7 @@ func bind(entry *Config, config *descriptors.Config, log *slog.Logger) (*binding
 	for _, names := range lists {
 		var attributes []attribute
 		for _, name := range names {
-			g, known := builtInGetter(name, domain.IsPolicy())
+			g, known := builtInGetter(name)
 			if source, configured := entry.Attributes[name]; configured {
 				if g, err = parseGetter(source); err != nil {
 					return nil, fmt.Errorf("attributes.%s: %w", name, err)

@@ -104,7 +104,7 @@ func (panickingStore) Decide(context.Context, []engine.Check) (engine.Decision, 
 
 func TestPanicLetsTheRequestPassOnce(t *testing.T) {
 	p := NewPlugin(io.Discard)
-	p.memory = panickingStore{}
+	p.memory.Store("", panickingStore{})
 	peer := serve(t, p)
 	peer.Configure(map[string]kongtest.Entry{"": {"policy": "{domain: api, rules: [{name: a, limits: 1/s}]}"}})
 	for range 2 {

@@ -31,9 +31,9 @@ type Plugin struct {
 
 	relay   relay
 	limiter *limiter.Limiter
-	// memory serves every entry that has no Redis. It outlives them, since it
-	// holds their only counters.
-	memory   engine.Store
+	// memory maps each key_prefix to the engine.Store of its entries that have no
+	// Redis. Those outlive the entries, since they hold their only counters.
+	memory   sync.Map
 	policies pool[policySource, *reload.Source]
 	stores   pool[stores.Settings, *stores.Store]
 
@@ -45,7 +45,7 @@ type policySource struct{ file, text string }
 
 // NewPlugin returns a plugin with no instances.
 func NewPlugin(stderr io.Writer) *Plugin {
-	p := &Plugin{Metrics: metrics.New(), memory: engine.NewMemory(engine.MemoryOptions{}), instances: map[int32]*Handler{}}
+	p := &Plugin{Metrics: metrics.New(), instances: map[int32]*Handler{}}
 	p.Log, p.relay = newLogger(stderr)
 	p.limiter = limiter.New(limiter.Options{Metrics: p.Metrics, Log: p.Log, MaxHold: maxHold})
 	p.Metrics.WatchRedis(func() map[string]bool { return stores.Up(p.stores.values()...) })
@@ -55,7 +55,7 @@ func NewPlugin(stderr io.Writer) *Plugin {
 // start returns the id of a new instance. It never fails, because Kong would
 // answer 500 to every request; it logs, and the instance does the best it can.
 func (p *Plugin) start(config []byte) int32 {
-	h := &Handler{plugin: p, store: p.memory, started: time.Now()}
+	h := &Handler{plugin: p, started: time.Now()}
 	h.logOpen.Interval = time.Minute
 	h.lastUsed.Store(time.Now().Unix())
 	p.configure(h, config)
@@ -65,6 +65,7 @@ func (p *Plugin) start(config []byte) int32 {
 	if h.current.Load() == nil && h.entry.EntryID != "" {
 		p.inheritLocked(h)
 	}
+	p.warnOfSharedDomainLocked(h)
 	for {
 		// A random id cannot be mistaken for one of the server that a reload replaces.
 		if id := 1 + rand.Int32N(math.MaxInt32); p.instances[id] == nil {
@@ -113,6 +114,20 @@ func (p *Plugin) inheritLocked(h *Handler) {
 	}
 }
 
+// warnOfSharedDomainLocked logs if another entry's policy would share h's counters.
+func (p *Plugin) warnOfSharedDomainLocked(h *Handler) {
+	own := h.current.Load()
+	for _, other := range p.instances {
+		b := other.current.Load()
+		if own != nil && b != nil && other.entry.EntryID != h.entry.EntryID && !other.closed.Load() &&
+			other.policy != h.policy && other.store == h.store && b.domain.Name == own.domain.Name {
+			p.Log.Warn("two entries have different policies for one domain, so rules of the same name share counters; to part them, change domain or key_prefix",
+				"domain", own.domain.Name, "plugin_id", h.entry.EntryID, "other_plugin_id", other.entry.EntryID)
+			return
+		}
+	}
+}
+
 func (p *Plugin) openPolicy(from policySource) (source *reload.Source, stop func()) {
 	// Kong has no setting to let a request through when a plugin fails.
 	source = &reload.Source{Name: from.file, Options: descriptors.Options{LocalFallback: true}, Metrics: p.Metrics, Log: p.Log}
@@ -136,6 +151,8 @@ func (p *Plugin) openPolicy(from policySource) (source *reload.Source, stop func
 }
 
 func (p *Plugin) attachStore(h *Handler) {
+	memory, _ := p.memory.LoadOrStore(h.entry.KeyPrefix, engine.NewMemory(engine.MemoryOptions{}))
+	h.store = memory.(engine.Store)
 	if h.entry.RedisURL == "" {
 		if h.entry.References["redis_url"] != "" {
 			p.Log.Error("Kong could not resolve redis_url, so counters are kept in memory", "plugin_id", h.entry.EntryID)

@@ -47,6 +47,7 @@ func (p *Plugin) Serve(ctx context.Context, listener net.Listener, pipelining bo
 	defer running.Wait()
 	running.Go(func() {
 		defer listener.Close()
+		defer p.limiter.ReleaseHeld()
 		ticker := time.NewTicker(time.Second)
 		defer ticker.Stop()
 		for {

@@ -59,6 +59,11 @@ func (l *Limiter) hold(ctx context.Context, a *Answer) {
 	defer l.opts.Metrics.Held.Dec()
 	select {
 	case <-time.After(delay):
+	case <-l.released:
 	case <-ctx.Done():
 	}
 }
+
+// ReleaseHeld lets go every request that is held, now or later, so that none
+// outlasts a process that is stopping. Call it once.
+func (l *Limiter) ReleaseHeld() { close(l.released) }

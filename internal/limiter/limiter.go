@@ -42,14 +42,15 @@ type Limiter struct {
 	// Denied counts the clients denied of late.
 	Denied top.Recent
 
-	holding atomic.Int64
+	holding  atomic.Int64
+	released chan struct{}
 
 	logDenial, logShadow, logUnmatched, logUnknown, logInvalid, logPanic rate.Sometimes
 }
 
 // New returns a limiter.
 func New(opts Options) *Limiter {
-	l := &Limiter{opts: opts}
+	l := &Limiter{opts: opts, released: make(chan struct{})}
 	for _, s := range []*rate.Sometimes{&l.logDenial, &l.logShadow} {
 		s.First, s.Interval = 10, time.Second
 	}
@@ -80,7 +81,7 @@ func (l *Limiter) Decide(ctx context.Context, config *descriptors.Config, store 
 			defer l.holding.Add(-1)
 		}
 		if err := a.Decide(ctx, store); err != nil {
-			l.reportFailure(a)
+			l.reportFailure(a, err)
 			return err
 		}
 		a.Allowed = a.Allowed || l.opts.Shadow

@@ -1,6 +1,8 @@
 package limiter
 
 import (
+	"context"
+	"errors"
 	"slices"
 	"strconv"
 	"strings"
@@ -102,9 +104,11 @@ func (l *Limiter) reportInvalid(err error) {
 }
 
 // reportFailure logs nothing, since the store logs its own state.
-func (l *Limiter) reportFailure(a *Answer) {
+func (l *Limiter) reportFailure(a *Answer, err error) {
 	l.opts.Metrics.CountCall(a.Domain.Name, metrics.Failed)
-	l.opts.Metrics.Degraded.WithLabelValues(a.Domain.Name, engine.FallbackError.String()).Inc()
+	if !errors.Is(err, context.Canceled) {
+		l.opts.Metrics.Degraded.WithLabelValues(a.Domain.Name, engine.FallbackError.String()).Inc()
+	}
 }
 
 // keysOf shows the shape of a call without its values, which may be secret.

@@ -125,3 +125,13 @@ func TestFallbacks(t *testing.T) {
 		r.ExpectMetrics(`weir_degraded_total{domain="api",fallback="` + fallback + `"} 1`)
 	}
 }
+
+func TestOverageUnderDenyLiftsNoOtherLimit(t *testing.T) {
+	store, err := redisstore.New("redis://"+testenv.FreeAddr(t), redisstore.Options{})
+	testenv.Must(t, err)
+	defer store.Close()
+	r := limitertest.New(t, "{domain: api, rules: [{name: a, limits: {quota: 9/day, overage: allow}, on_store_failure: deny}, {name: b, limits: 2/h}]}")
+	r.Store = store
+	_, got := render(r.Ask(3, "user=u"))
+	testenv.Contains(t, got, `"rule":"b"`)
+}

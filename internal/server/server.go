@@ -94,6 +94,7 @@ func Run(cfg settings.Settings, log *slog.Logger, signals Signals) error {
 }
 
 func (s *server) wait(signals Signals, failed <-chan error) error {
+	defer s.limiter.ReleaseHeld()
 	defer s.health.stop()
 	select {
 	case err := <-failed:

@@ -23,7 +23,8 @@ type Options struct {
 	MergeDomains bool
 	// QuotaMode sets quota_mode on every descriptor.
 	QuotaMode bool
-	// SpareDenied makes count_denied default to false in descriptor files.
+	// SpareDenied makes count_denied default to false in descriptor files, for
+	// calls that meet more than one limit.
 	SpareDenied bool
 	// LocalFallback makes on_store_failure default to local in descriptor
 	// files, for a gateway that cannot act on an error.

@@ -204,6 +204,8 @@ func (l policyLoader) setLimits(rule *policyRule, tier string, checks []engine.C
 		}
 		if c.OnFailure = fallback; rule.Shadow {
 			c.Shadow, c.OnFailure = true, engine.FallbackAllow
+		} else if c.Shadow && fallback == engine.FallbackDeny {
+			c.OnFailure = engine.FallbackLocal // Overage never denies, so it must not outrank rules that would.
 		}
 		rule.Limits[tier] = append(rule.Limits[tier], c.Limit)
 	}

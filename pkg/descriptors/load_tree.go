@@ -56,7 +56,10 @@ func (s source) loadTree(root *yaml.Node) {
 	if l.domain.tree == nil {
 		override := Rule{Name: overrideName, QuotaMode: s.opts.QuotaMode}
 		check := l.check(override, engine.Limit{Algorithm: l.defaults.apply(engine.Limit{Algorithm: engine.FixedWindow}).Algorithm})
-		l.domain.tree = &tree{quotaMode: s.opts.QuotaMode, override: treeRule{Rule: override, check: check, valueInStat: true}}
+		l.domain.tree = &tree{
+			quotaMode: s.opts.QuotaMode, spareDenied: s.opts.SpareDenied && l.countDenied == nil,
+			override: treeRule{Rule: override, check: check, valueInStat: true},
+		}
 	}
 	if top.get("descriptors") == nil {
 		l.reportNoList(root)

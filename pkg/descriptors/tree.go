@@ -11,8 +11,8 @@ import (
 
 // A tree is the descriptor files of one domain.
 type tree struct {
-	root      node
-	quotaMode bool
+	root                   node
+	quotaMode, spareDenied bool
 	// override answers for descriptors that bring their own limit.
 	override treeRule
 }
@@ -178,6 +178,9 @@ func (t *tree) plan(call *Call, p *Plan) error {
 			}
 		}
 		p.add(check, Match{Rule: &l.rule.Rule, Descriptor: i, Shared: l.shared})
+	}
+	if t.spareDenied && len(p.Checks) == 1 && p.Checks[0].Limit.Algorithm == engine.FixedWindow {
+		p.Checks[0].Charge = engine.ChargeAlways // There is no other limit to spare.
 	}
 	return nil
 }

@@ -124,3 +124,10 @@ func TestExplainWalk(t *testing.T) {
 		}
 	}
 }
+
+func TestSpareDenied(t *testing.T) {
+	config, err := Parse([]File{{Text: []byte(nested)}}, Options{SpareDenied: true})
+	testenv.Must(t, err)
+	testenv.Equal(t, "alone", planOf(t, config, callOf("path=/x")).Checks[0].Charge, engine.ChargeAlways)
+	testenv.Equal(t, "with another", planOf(t, config, callOf("path=/x; a=b_c")).Checks[0].Charge, engine.ChargeIfRoom)
+}

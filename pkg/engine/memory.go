@@ -13,7 +13,7 @@ const DefaultMaxCounters = 500_000
 
 // MemoryOptions configure a Memory. The zero value is ready to use.
 type MemoryOptions struct {
-	// MaxCounters bounds the counters held, at about 100 bytes each. A sliding
+	// MaxCounters bounds the counters held, at up to about 200 bytes each. A sliding
 	// log counts as one more for every eight requests in it.
 	MaxCounters int
 	// Now is the clock. Nil means time.Now.

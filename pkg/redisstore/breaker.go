@@ -11,6 +11,8 @@ const (
 	// common failure.
 	firstProbeDelay = 10 * time.Millisecond
 	probeInterval   = 250 * time.Millisecond
+	// idleProbeInterval keeps an unused connection open, and its status true.
+	idleProbeInterval = 3 * time.Second
 )
 
 // connect probes Redis until it works, and reports false if the shard was
@@ -79,6 +81,9 @@ func (sh *shard) probe() error {
 	}
 	if err := endpoint.checkMode(sh.addr, info); err != nil {
 		return err
+	}
+	if info.proxy {
+		sh.store.sharded.Store(true)
 	}
 	sh.mu.Lock()
 	sh.evictionPolicy = info.evictionPolicy

@@ -3,6 +3,7 @@ package redisstore
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -31,11 +32,13 @@ type call struct {
 	attempts      int
 	alone, asking bool
 
-	// abandoned spares Redis a call that was answered another way.
-	abandoned atomic.Bool
-	answered  bool // the caller has the results
-	done      chan struct{}
-	timer     *time.Timer
+	// A call that was answered another way is still sent, so that Redis counts
+	// it, unless it is unwanted, or optional and Redis is falling behind.
+	optional, unwanted atomic.Bool
+
+	answered bool // the caller has the results
+	done     chan struct{}
+	timer    *time.Timer
 }
 
 var callPool = sync.Pool{New: func() any {
@@ -44,19 +47,19 @@ var callPool = sync.Pool{New: func() any {
 	return &call{done: make(chan struct{}, 1), timer: timer}
 }}
 
-// start submits the ops of a request as one call, or on a Cluster as one for
-// each tag, and appends them to calls.
+// start submits the ops of a request as one call, or if the keys are sharded
+// as one for each tag, and appends them to calls.
 func (s *Store) start(calls []*call, ops []op) []*call {
-	var byTag [tagCount]*call
 	first := len(calls)
 	for i := range ops {
-		group := s.groupOf(ops[i].tag)
-		c := byTag[group]
-		if c == nil {
-			c = callPool.Get().(*call)
-			byTag[group] = c
-			calls = append(calls, c)
+		at, group := first, s.groupOf(ops[i].tag)
+		for at < len(calls) && s.groupOf(calls[at].tag()) != group {
+			at++
 		}
+		if at == len(calls) {
+			calls = append(calls, callPool.Get().(*call))
+		}
+		c := calls[at]
 		c.ops, c.indices = append(c.ops, ops[i]), append(c.indices, i)
 	}
 	for _, c := range calls[first:] {
@@ -67,7 +70,7 @@ func (s *Store) start(calls []*call, ops []op) []*call {
 
 // groupOf returns the same number for tags that can share a script.
 func (s *Store) groupOf(tag uint8) uint8 {
-	if s.endpoint.mode == modeCluster {
+	if s.sharded.Load() {
 		return tag
 	}
 	return 0
@@ -81,28 +84,40 @@ func (c *call) finish(err error) {
 	c.done <- struct{}{}
 }
 
-// await waits for the results until ctx is done or, if it is not zero, giveUp.
+// await waits for the results until giveUp or, if that is zero, until ctx is done.
 func (c *call) await(ctx context.Context, giveUp time.Time) error {
-	var late <-chan time.Time
-	if !giveUp.IsZero() {
-		c.timer.Reset(time.Until(giveUp))
-		defer c.timer.Stop()
-		late = c.timer.C
+	if giveUp.IsZero() {
+		select {
+		case <-c.done:
+			return c.outcome()
+		case <-ctx.Done():
+			return fmt.Errorf("%w: %w", ErrUnavailable, ctx.Err())
+		}
 	}
-	var err error
+	c.timer.Reset(time.Until(giveUp))
+	defer c.timer.Stop()
 	select {
 	case <-c.done:
-		c.answered = c.err == nil
-		return c.err
-	case <-late:
-		err = errLate
-	case <-ctx.Done():
-		err = fmt.Errorf("%w: %w", ErrUnavailable, ctx.Err())
+	case <-c.timer.C:
+		if len(c.done) == 0 {
+			return errLate
+		}
+		<-c.done
 	}
-	if len(c.done) > 0 {
-		return c.await(context.Background(), time.Time{})
+	return c.outcome()
+}
+
+func (c *call) outcome() error {
+	c.answered = c.err == nil
+	return c.err
+}
+
+// abandon tells the shard that the request was answered without this call.
+func (c *call) abandon(allowed bool) {
+	if !slices.ContainsFunc(c.ops, op.isUnconditional) {
+		c.optional.Store(true)
+		c.unwanted.Store(!allowed)
 	}
-	return err
 }
 
 // release recycles a call that was answered. Any other may still be with a shard.
@@ -115,10 +130,13 @@ func (c *call) release() {
 
 // giveUpTime returns when to stop waiting for Redis so that a fallback answer
 // still reaches the caller in time, or zero if ctx has no deadline.
-func giveUpTime(ctx context.Context) time.Time {
+func giveUpTime(ctx context.Context, checks []engine.Check) time.Time {
 	deadline, ok := ctx.Deadline()
 	if !ok {
 		return time.Time{}
+	}
+	if !slices.ContainsFunc(checks, func(c engine.Check) bool { return c.OnFailure != engine.FallbackError }) {
+		return deadline // An early error is no better than a late one.
 	}
 	return deadline.Add(-min(time.Until(deadline)/3, 50*time.Millisecond))
 }

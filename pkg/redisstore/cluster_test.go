@@ -125,3 +125,50 @@ func TestClusterLosesAMaster(t *testing.T) {
 		}
 	}
 }
+
+const proxyConfig = `
+static_resources:
+  listeners:
+    - address: {socket_address: {address: 127.0.0.1, port_value: %s}}
+      filter_chains:
+        - filters:
+            - name: redis
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.redis_proxy.v3.RedisProxy
+                stat_prefix: redis
+                settings: {op_timeout: 20s, enable_hashtagging: true}
+                prefix_routes: {catch_all_route: {cluster: shards}}
+  clusters:
+    - name: shards
+      lb_policy: MAGLEV
+      load_assignment:
+        cluster_name: shards
+        endpoints:
+          - lb_endpoints:
+              - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: %s}}}
+              - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: %s}}}`
+
+func TestShardingProxy(t *testing.T) {
+	first, second, addr := testenv.StartRedis(t), testenv.StartRedis(t), testenv.FreeAddr(t)
+	testenv.StartEnvoy(t, fmt.Sprintf(proxyConfig, testenv.Port(addr), testenv.Port(first.Addr), testenv.Port(second.Addr)), addr)
+	for _, query := range []string{"?proxy=true", ""} {
+		first.Do(t, "flushall")
+		second.Do(t, "flushall")
+		s := open(t, "redis://"+addr+query, Options{})
+		testenv.Must(t, s.Status(t.Context())[0].Err)
+		var passed atomic.Int64
+		var callers sync.WaitGroup
+		for i := range 500 {
+			callers.Go(func() {
+				if d := decide(t, s, hourly(engine.SlidingWindow, fmt.Sprint("client", i%50), 5)); d.Allowed && !d.Degraded {
+					passed.Add(1)
+				}
+			})
+		}
+		callers.Wait()
+		testenv.Equal(t, "passed", passed.Load(), 250)
+		if a, b := len(first.Keys(t)), len(second.Keys(t)); a == 0 || b == 0 || a+b != 50 {
+			t.Errorf("the shards hold %d and %d counters of 50", a, b)
+		}
+	}
+}

@@ -2,6 +2,7 @@ package redisstore
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -9,13 +10,14 @@ import (
 )
 
 // Decide implements engine.Store. If ctx has a deadline, it falls back shortly
-// before then rather than wait for Redis. It fails only for checks that are
-// not valid and for engine.FallbackError.
+// before then rather than wait for Redis; if it has none, Decide returns when
+// it is cancelled. Otherwise it fails only for checks that are not valid and
+// for engine.FallbackError.
 func (s *Store) Decide(ctx context.Context, checks []engine.Check) (engine.Decision, error) {
 	if err := engine.Validate(checks); err != nil {
 		return engine.Decision{}, err
 	}
-	ops, asked := appendOps(make([]op, 0, 8), checks), s.now()
+	ops, asked := appendOps(make([]op, 0, 4), checks), s.now()
 	d, replayed, debts := s.denials.replay(ops, asked)
 	if replayed {
 		return d, nil
@@ -23,12 +25,11 @@ func (s *Store) Decide(ctx context.Context, checks []engine.Check) (engine.Decis
 	s.payDebts(debts)
 
 	d = engine.Decision{Allowed: true, At: asked, Results: make([]engine.Result, len(checks))}
-	calls, giveUp := s.start(make([]*call, 0, 4), ops), giveUpTime(ctx)
+	calls, giveUp := s.start(make([]*call, 0, 4), ops), giveUpTime(ctx, checks)
 	var unreached []int
 	var cause error
 	for _, c := range calls {
 		if err := c.await(ctx, giveUp); err != nil {
-			c.abandoned.Store(true)
 			unreached, cause = append(unreached, c.indices...), err
 			continue
 		}
@@ -39,7 +40,9 @@ func (s *Store) Decide(ctx context.Context, checks []engine.Check) (engine.Decis
 	}
 
 	var err error
-	if cause != nil {
+	if errors.Is(cause, context.Canceled) && ctx.Err() != nil {
+		d.Allowed, err = false, ctx.Err()
+	} else if cause != nil {
 		slices.Sort(unreached)
 		err = s.fallBack(ctx, checks, unreached, &d, cause)
 	}
@@ -47,12 +50,15 @@ func (s *Store) Decide(ctx context.Context, checks []engine.Check) (engine.Decis
 		s.giveBack(ctx, giveUp, calls, d.Results)
 	}
 	for _, c := range calls {
+		if !c.answered {
+			c.abandon(d.Allowed)
+		}
 		c.release()
 	}
 	if err != nil {
 		return engine.Decision{}, err
 	}
-	s.rememberLocally(checks, d.Results)
+	s.rememberLocally(checks, ops, d.Results, asked)
 	s.payDebts(s.denials.record(ops, d, asked, s.now))
 	return d, nil
 }

@@ -96,7 +96,7 @@ func (m *denials) record(ops []op, d engine.Decision, asked time.Time, now func(
 	if d.Degraded {
 		return nil
 	}
-	if d.Allowed || slices.ContainsFunc(ops, func(o op) bool { return o.cost < 0 || o.cost > 0 && o.charge == engine.ChargeAlways }) {
+	if d.Allowed || slices.ContainsFunc(ops, op.isUnconditional) {
 		debts = m.forget(ops)
 	}
 	key, age, ok := replayable(ops, d)

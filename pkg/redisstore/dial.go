@@ -68,7 +68,7 @@ func (e *endpoint) newClient(addr string) *redis.Client {
 		DB: e.db, Dialer: o.Dialer, CredentialsProviderContext: o.CredentialsProviderContext,
 		Protocol: o.Protocol, DisableIdentity: o.DisableIdentity, MaxRetries: o.MaxRetries,
 		DialerRetries: o.DialerRetries, DialTimeout: 2 * o.DialTimeout, ReadTimeout: o.ReadTimeout,
-		WriteTimeout: o.WriteTimeout, ConnMaxIdleTime: o.ConnMaxIdleTime, PipelinePoolSize: o.PipelinePoolSize,
+		WriteTimeout: o.WriteTimeout, PipelinePoolSize: o.PipelinePoolSize,
 	})
 }
 
@@ -82,8 +82,6 @@ func (e *endpoint) options(addr string, auth credentials) *redis.Options {
 		PipelinePoolSize: -1,
 		// A write blocks only when the socket's buffer is full.
 		WriteTimeout: e.timeout + time.Second,
-		// Below the idle timeouts of load balancers, which drop connections silently.
-		ConnMaxIdleTime: time.Minute,
 	}
 }
 

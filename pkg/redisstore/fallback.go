@@ -2,6 +2,8 @@ package redisstore
 
 import (
 	"context"
+	"encoding/binary"
+	"sync/atomic"
 	"time"
 
 	"github.com/weir-limiter/weir/pkg/engine"
@@ -9,6 +11,16 @@ import (
 
 // unavailableRetry is the wait that engine.FallbackDeny asks of a client.
 const unavailableRetry = time.Second
+
+// standby is the state of engine.FallbackLocal.
+type standby struct {
+	local *engine.Memory
+	// lastLocal is when it last decided, in Unix microseconds.
+	lastLocal atomic.Int64
+	// copied marks, by the start of a key, the counters that local may hold, so
+	// that a reset or refund in Redis is copied too.
+	copied [1 << 16]atomic.Bool
+}
 
 var strictness = [...]int{
 	engine.FallbackAllow: 0,
@@ -50,6 +62,7 @@ func (s *Store) decideLocally(ctx context.Context, checks []engine.Check, unreac
 			shares[n].Charge = engine.ChargeNever // Another shard has denied the request.
 		}
 	}
+	s.lastLocal.Store(s.now().UnixMicro())
 	local, err := s.local.Decide(ctx, shares)
 	if err != nil {
 		return err
@@ -62,9 +75,18 @@ func (s *Store) decideLocally(ctx context.Context, checks []engine.Check, unreac
 	return nil
 }
 
-// localShare returns c with this replica's share of its limit.
+// localShare returns c with this replica's share of its limit, but with room
+// for one such request if the whole limit has.
 func (s *Store) localShare(c engine.Check) engine.Check {
+	least := min(c.Cost, c.Limit.Capacity())
 	c.Limit.Count, c.Limit.Burst = s.share(c.Limit.Count), s.share(c.Limit.Burst)
+	switch {
+	case least <= c.Limit.Capacity():
+	case c.Limit.Algorithm == engine.TokenBucket:
+		c.Limit.Burst = least
+	default:
+		c.Limit.Count = least
+	}
 	return c
 }
 
@@ -76,16 +98,21 @@ func (s *Store) share(n int64) int64 {
 // rememberLocally copies counters that are at least half used into the local
 // store, so that an outage does not hand those clients a fresh allowance.
 // Leaving out the rest keeps it free for most requests.
-func (s *Store) rememberLocally(checks []engine.Check, results []engine.Result) {
+func (s *Store) rememberLocally(checks []engine.Check, ops []op, results []engine.Result, now time.Time) {
 	const shortLog = 128 // A longer one is worth copying only when it is full.
 	for i := range checks {
 		c, r := &checks[i], &results[i]
+		copied := &s.copied[binary.LittleEndian.Uint16(ops[i].key[:])]
+		halfUsed := r.Used > 0 && 2*r.Used >= r.Limit
 		switch {
-		case r.Degraded || r.Used == 0 || 2*r.Used < r.Limit:
+		case r.Degraded, !halfUsed && !copied.Load():
 		case c.OnFailure != engine.FallbackLocal && c.OnFailure != engine.FallbackAllow:
-		case c.Limit.Algorithm == engine.SlidingLog && r.Used > shortLog && r.Used < r.Limit:
+		case r.Used < r.Limit && c.Limit.Algorithm == engine.SlidingLog && r.Used > shortLog:
+		case r.Used < r.Limit && now.UnixMicro()-s.lastLocal.Load() < time.Second.Microseconds():
+			// The local count may hold requests that Redis has not seen.
 		default:
 			s.local.Adopt(s.localShare(*c), s.share(r.Used), r.Reset)
+			copied.Store(halfUsed)
 		}
 	}
 }

@@ -187,6 +187,11 @@ func TestReplicasDivideTheLocalLimit(t *testing.T) {
 	if passed != 4 {
 		t.Errorf("%d passed, want a third of 10, rounded up", passed)
 	}
+	for algorithm := engine.SlidingWindow; algorithm <= engine.LeakyBucket; algorithm++ {
+		costly := hourly(algorithm, "bob", 10)
+		costly.Cost = 5
+		testenv.Equal(t, "a cost above the share passes once", fmt.Sprint(decide(t, s, costly).Allowed, decide(t, s, costly).Allowed), "true false")
+	}
 }
 
 func TestSlowRedisIsNotDown(t *testing.T) {
@@ -230,4 +235,64 @@ func TestSentinelFailover(t *testing.T) {
 	if got := used(t, s, kept); got != 1 {
 		t.Errorf("the new master has %d used, want 1", got)
 	}
+}
+
+// late decides a request whose deadline leaves no time for Redis.
+func late(t *testing.T, s *Store, c engine.Check) engine.Decision {
+	ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
+	defer cancel()
+	d, err := s.Decide(ctx, []engine.Check{c})
+	if err != nil || !d.Degraded {
+		t.Fatalf("got %+v, %v", d, err)
+	}
+	return d
+}
+
+func TestLateCallsStillCountInRedis(t *testing.T) {
+	r := testenv.StartRedis(t)
+	s := open(t, r.URL(), Options{Timeout: testenv.Patience})
+	plain, amount := newClient(nil), newClient(nil)
+	amount.Cost, amount.Charge = 400, engine.ChargeAlways
+	r.Do(t, "client", "pause", "60000", "write")
+	for range 4 {
+		late(t, s, plain)
+		late(t, s, amount)
+	}
+	r.Do(t, "client", "unpause")
+	testenv.Equal(t, "requests counted", used(t, s, plain), 4)
+	testenv.Equal(t, "amounts recorded", used(t, s, amount), 1600)
+}
+
+func TestCancellingIsNotFailing(t *testing.T) {
+	r := testenv.StartRedis(t)
+	s := open(t, r.URL(), Options{Timeout: testenv.Patience})
+	r.Do(t, "client", "pause", "60000", "write")
+	defer r.Do(t, "client", "unpause")
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	if _, err := s.Decide(ctx, []engine.Check{newClient(nil)}); !errors.Is(err, context.Canceled) || errors.Is(err, ErrUnavailable) {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestLocalCopyFollowsAResetElsewhere(t *testing.T) {
+	r := testenv.StartRedis(t)
+	s, c := open(t, r.URL(), Options{}), newClient(nil)
+	for range 5 {
+		decide(t, s, c)
+	}
+	testenv.Must(t, open(t, r.URL(), Options{}).Reset(t.Context(), []engine.Check{c}))
+	decide(t, s, c)
+	r.Kill()
+	if d := decide(t, s, c); !d.Degraded || d.Results[0].Used != 2 {
+		t.Errorf("got %+v", d)
+	}
+}
+
+func TestIdleStoreNoticesAnOutage(t *testing.T) {
+	t.Parallel()
+	r := testenv.StartRedis(t)
+	s := open(t, r.URL(), Options{})
+	r.Kill()
+	testenv.Eventually(t, "Redis to count as down", func() bool { return s.Status(t.Context())[0].Err != nil })
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"regexp"
 	"strings"
 
 	"github.com/redis/go-redis/v9"
@@ -13,15 +14,20 @@ import (
 type serverInfo struct {
 	mode           mode   // empty if unknown
 	evictionPolicy string // empty unless keys may be evicted
+	proxy          bool   // it is not Redis itself
 }
 
-// readInfo returns no error and no information from a server that withholds INFO.
+var unknownCommand = regexp.MustCompile(`(?i)(unknown|unsupported) (sub)?command.*(info|cluster|myid)|cluster.*not supported`)
+
+// readInfo returns no error from a server that withholds INFO.
 func readInfo(ctx context.Context, client *redis.Client) (serverInfo, error) {
 	text, err := client.Info(ctx).Result()
-	if redis.IsPermissionError(err) || redis.HasErrorPrefix(err, "unknown command") && strings.Contains(err.Error(), "info") {
+	switch {
+	case redis.IsPermissionError(err):
 		return serverInfo{}, nil
-	}
-	if err != nil {
+	case unknownCommand.MatchString(fmt.Sprint(err)):
+		return serverInfo{proxy: true}, nil
+	case err != nil:
 		return serverInfo{}, err
 	}
 	fields := map[string]string{}
@@ -30,6 +36,10 @@ func readInfo(ctx context.Context, client *redis.Client) (serverInfo, error) {
 		fields[name] = value
 	}
 	info := serverInfo{mode: mode(cmp.Or(fields["redis_mode"], fields["server_mode"]))}
+	if info.mode == modeCluster {
+		// Envoy's proxy calls itself a cluster whatever is behind it, but is no node of one.
+		info.proxy = unknownCommand.MatchString(fmt.Sprint(client.Do(ctx, "cluster", "myid").Err()))
+	}
 	if policy := fields["maxmemory_policy"]; policy != "noeviction" && fields["maxmemory"] != "0" {
 		info.evictionPolicy = policy
 	}
@@ -38,8 +48,9 @@ func readInfo(ctx context.Context, client *redis.Client) (serverInfo, error) {
 
 // checkMode reports whether the master at addr is what the URL says it is.
 func (e *endpoint) checkMode(addr string, info serverInfo) error {
-	if e.mode == modeSentinel {
-		return nil // The master was found through a Sentinel, so the URL is right.
+	// A master that was found through a Sentinel proves the URL right.
+	if e.mode == modeSentinel || e.mode == modeSingle && (e.proxy || info.proxy) {
+		return nil
 	}
 	return wrongMode(addr, e.mode, info.mode)
 }

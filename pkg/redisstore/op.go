@@ -36,6 +36,11 @@ type spec struct {
 	at, expires int64
 }
 
+// isUnconditional reports whether o changes its counter whatever the verdict.
+func (o op) isUnconditional() bool {
+	return o.cost < 0 || o.cost > 0 && o.charge == engine.ChargeAlways
+}
+
 func appendOps(ops []op, checks []engine.Check) []op {
 	for i := range checks {
 		c := &checks[i]

@@ -82,19 +82,28 @@ func (sh *shard) take(calls []*call, limit int) []*call {
 
 func (sh *shard) run() {
 	defer sh.stop()
+	idle := time.NewTicker(idleProbeInterval)
+	defer idle.Stop()
 	var calls []*call
-	for up := sh.connect(); up; {
-		if calls = sh.take(calls[:0], maxRoundTrip); len(calls) == 0 {
+	for up, used := sh.connect(), false; up; {
+		retired := isClosed(sh.retired) // What is queued by then is still sent.
+		var err error
+		if calls = sh.take(calls[:0], maxRoundTrip); len(calls) > 0 {
+			err, used = sh.send(calls), true
+		} else if retired {
+			return
+		} else {
 			select {
 			case <-sh.wake:
-				continue
 			case <-sh.retired:
-				if calls = sh.take(calls, maxRoundTrip); len(calls) == 0 {
-					return
+			case <-idle.C:
+				if !used {
+					err = sh.probe()
 				}
+				used = false
 			}
 		}
-		if err := sh.send(calls); err != nil {
+		if err != nil {
 			sh.setDown(err)
 			up = sh.pause(firstProbeDelay) && sh.connect()
 		}
@@ -138,7 +147,9 @@ func (sh *shard) send(calls []*call) error {
 			case err == nil:
 				finishAll(b.calls, fmt.Errorf("%w: Redis's clock keeps jumping", ErrUnavailable))
 			case !sh.redirect(b.calls, err):
-				failure = err
+				if failure = err; redis.HasErrorPrefix(err, "CROSSSLOT") {
+					sh.store.sharded.Store(true)
+				}
 				finishAll(b.calls, unavailable(err))
 			}
 		}
@@ -160,8 +171,9 @@ func (sh *shard) send(calls []*call) error {
 func (sh *shard) split(calls []*call) []batch {
 	var batches []batch
 	var open [tagCount]int // index in batches, plus one
+	behind := len(calls) == maxRoundTrip
 	for _, c := range calls {
-		if c.abandoned.Load() || sh.reroute(c) {
+		if c.unwanted.Load() || behind && c.optional.Load() || sh.reroute(c) {
 			continue
 		}
 		group, weight := sh.store.groupOf(c.tag()), c.weight()

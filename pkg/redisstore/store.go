@@ -21,6 +21,7 @@ import (
 	"log/slog"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/weir-limiter/weir/pkg/engine"
@@ -69,7 +70,9 @@ type Store struct {
 	endpoint endpoint
 	routes   routes
 	denials  denials
-	local    *engine.Memory
+	standby
+	// sharded means that a script may touch the keys of only one tag.
+	sharded atomic.Bool
 
 	closed    chan struct{}
 	closeOnce sync.Once
@@ -83,7 +86,7 @@ type Store struct {
 //	redis+sentinel://[[user]:password@]host[:port][,host[:port]...]/master[/db]
 //	redis+cluster://[[user]:password@]host[:port][,host[:port]...]
 //
-// With rediss in place of redis, it uses TLS. The query may set db,
+// With rediss in place of redis, it uses TLS. The query may set db, proxy,
 // password_file, sentinel_username, sentinel_password, sentinel_password_file,
 // tls_ca, tls_cert, tls_key, tls_server_name and tls_insecure. Files are read
 // again for each connection.
@@ -107,9 +110,10 @@ func New(url string, opts Options) (*Store, error) {
 	s := &Store{
 		opts:     opts,
 		endpoint: endpoint,
-		local:    engine.NewMemory(engine.MemoryOptions{MaxCounters: opts.MaxLocalCounters, Now: opts.now}),
 		closed:   make(chan struct{}),
 	}
+	s.local = engine.NewMemory(engine.MemoryOptions{MaxCounters: opts.MaxLocalCounters, Now: opts.now})
+	s.sharded.Store(endpoint.mode == modeCluster || endpoint.proxy)
 	s.routes.init(s)
 	s.running.Go(s.sweepDenials)
 	return s, nil

@@ -1,6 +1,7 @@
 package redisstore
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -34,6 +35,7 @@ type endpoint struct {
 	addrs   []string
 	master  string // its name, under Sentinel
 	db      int
+	proxy   bool // the address is a proxy that shards by hash tag
 	timeout time.Duration
 
 	auth, sentinelAuth credentials
@@ -144,10 +146,11 @@ func (e *endpoint) setOptions(query string) error {
 	if err != nil {
 		return errors.New("the options after ? are not name=value pairs joined by &")
 	}
-	var db, insecure string
+	var db, proxy, insecure string
 	var tls tlsFiles
 	options := map[string]*string{
 		"db":                     &db,
+		"proxy":                  &proxy,
 		"password_file":          &e.auth.passwordFile,
 		"sentinel_username":      &e.sentinelAuth.username,
 		"sentinel_password":      &e.sentinelAuth.password,
@@ -170,9 +173,9 @@ func (e *endpoint) setOptions(query string) error {
 		}
 		*option = values.Get(name)
 	}
-	if insecure != "" {
-		if tls.insecure, err = strconv.ParseBool(insecure); err != nil {
-			return fmt.Errorf("tls_insecure is %q; expected true or false", insecure)
+	for name, flag := range map[string]*bool{"proxy": &e.proxy, "tls_insecure": &tls.insecure} {
+		if *flag, err = strconv.ParseBool(cmp.Or(*options[name], "false")); err != nil {
+			return fmt.Errorf("%s is %q; expected true or false", name, *options[name])
 		}
 	}
 	if e.tls != nil {

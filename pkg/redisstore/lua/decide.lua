@@ -8,6 +8,7 @@ local reply = { pack('<d', now) }
 
 if specCount == 0 then
   -- A probe. This writes nothing, yet fails on a Redis that takes no writes.
+  redis.call('MGET', KEYS[1])
   redis.call('SET', KEYS[1], '', 'XX', 'PX', 1)
   return reply[1]
 end
