@@ -11,7 +11,7 @@ for port in 10000 9000 8081 8080 6070; do
 done
 
 started=()
-trap 'kill -INT "${started[@]}" 2>/dev/null; wait' EXIT
+trap 'kill -INT "${started[@]}" 2>/dev/null || true; wait' EXIT
 trap 'exit 0' INT TERM
 
 # The examples use the host names of docker-compose.yml.
