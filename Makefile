@@ -19,8 +19,11 @@ tools: ## Install what the tests need
 	@scripts/install-tools.sh gcc curl redis-server envoy chromium promtool
 
 test: tools ## Run every test, with the race detector
-	go test -race -count=1 ./...
+	go test -race -vet=off -count=1 ./...
 
+# With the settings of a release build, whose compiled packages it then reuses.
+lint: export CGO_ENABLED := 0
+lint: export GOFLAGS := $(shell go env GOFLAGS) -trimpath
 lint: ## Run go vet and golangci-lint
 	@scripts/install-tools.sh golangci-lint
 	go vet ./...

@@ -2,7 +2,6 @@ package kong
 
 import (
 	"bytes"
-	"context"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -23,7 +22,6 @@ import (
 	"github.com/weir-limiter/weir/internal/kongtest"
 	"github.com/weir-limiter/weir/internal/limitertest"
 	"github.com/weir-limiter/weir/internal/testenv"
-	"github.com/weir-limiter/weir/pkg/engine"
 )
 
 func startHandler(t testing.TB, p *Plugin, entry kongtest.Entry) *Handler {
@@ -96,15 +94,9 @@ func status(t *testing.T, url string) int {
 	return response.StatusCode
 }
 
-type panickingStore struct{ engine.Store }
-
-func (panickingStore) Decide(context.Context, []engine.Check) (engine.Decision, error) {
-	panic("a bug")
-}
-
 func TestPanicLetsTheRequestPassOnce(t *testing.T) {
 	p := NewPlugin(io.Discard)
-	p.memory.Store("", panickingStore{})
+	p.memory.Store("", limitertest.PanickingStore{})
 	peer := serve(t, p)
 	peer.Configure(map[string]kongtest.Entry{"": {"policy": "{domain: api, rules: [{name: a, limits: 1/s}]}"}})
 	for range 2 {
@@ -140,6 +132,15 @@ func TestIdleInstanceKeepsAPolicyThatWouldNotLoadAgain(t *testing.T) {
 	startHandler(t, p, kongtest.Entry{"__plugin_id": "e", "policy": "{domain: api, rules: []}"})
 	edited := startHandler(t, p, kongtest.Entry{"__plugin_id": "e", "policy": "broken"})
 	testenv.Equal(t, "dropped", edited.unused(time.Now().Add(time.Hour)), false)
+}
+
+func TestUnusableConfigKeepsLimitingByTheLastGoodOne(t *testing.T) {
+	peer := serve(t, NewPlugin(io.Discard))
+	peer.Configure(map[string]kongtest.Entry{"": {"policy": "{domain: api, rules: [{name: a, limits: 1/h}]}"}})
+	testenv.Equal(t, "status", status(t, peer.URL), http.StatusOK)
+	peer.Configure(map[string]kongtest.Entry{"": {"policy": 7}})
+	testenv.Equal(t, "status", status(t, peer.URL), http.StatusTooManyRequests)
+	testenv.Contains(t, peer.Log.String(), "config is not valid")
 }
 
 // scripted is a connection whose input is fixed.

@@ -82,7 +82,8 @@ func (p *Plugin) configure(h *Handler, config []byte) {
 		}
 	}()
 	err := json.Unmarshal(config, &h.entry)
-	if err == nil {
+	memory, _ := p.memory.LoadOrStore(h.entry.KeyPrefix, engine.NewMemory(engine.MemoryOptions{}))
+	if h.store = memory.(engine.Store); err == nil {
 		err = h.entry.validate()
 	}
 	if err != nil {
@@ -95,7 +96,7 @@ func (p *Plugin) configure(h *Handler, config []byte) {
 		return policy, stop, nil
 	})
 	h.policy, h.release = policy, append(h.release, release)
-	p.attachStore(h)
+	p.attachRedis(h)
 	h.bound()
 }
 
@@ -150,9 +151,8 @@ func (p *Plugin) openPolicy(from policySource) (source *reload.Source, stop func
 	return source, cancel
 }
 
-func (p *Plugin) attachStore(h *Handler) {
-	memory, _ := p.memory.LoadOrStore(h.entry.KeyPrefix, engine.NewMemory(engine.MemoryOptions{}))
-	h.store = memory.(engine.Store)
+// attachRedis leaves h on its memory store unless it has a usable Redis URL.
+func (p *Plugin) attachRedis(h *Handler) {
 	if h.entry.RedisURL == "" {
 		if h.entry.References["redis_url"] != "" {
 			p.Log.Error("Kong could not resolve redis_url, so counters are kept in memory", "plugin_id", h.entry.EntryID)

@@ -87,3 +87,11 @@ func (r *Rig) ExpectMetrics(lines ...string) {
 	r.t.Helper()
 	testenv.ExpectLines(r.t, Get(r.Metrics.Handler()), lines...)
 }
+
+// A PanickingStore stands for a bug.
+type PanickingStore struct{ engine.Store }
+
+// Decide panics.
+func (PanickingStore) Decide(context.Context, []engine.Check) (engine.Decision, error) {
+	panic("a bug")
+}

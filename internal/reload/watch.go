@@ -87,7 +87,8 @@ func (w *Watcher) Run(ctx context.Context, force <-chan os.Signal) {
 				continue
 			}
 		case <-events:
-		case <-failures: // Events may have been lost.
+		case err := <-failures:
+			w.source.Log.Debug("file events may have been lost", "error", err)
 		}
 		// A busy neighbour, such as a log, costs one read for each settleTime.
 		if settled == nil {

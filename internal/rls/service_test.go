@@ -1,7 +1,6 @@
 package rls
 
 import (
-	"context"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -16,7 +15,6 @@ import (
 	"github.com/weir-limiter/weir/internal/limitertest"
 	"github.com/weir-limiter/weir/internal/testenv"
 	"github.com/weir-limiter/weir/pkg/descriptors"
-	"github.com/weir-limiter/weir/pkg/engine"
 	"github.com/weir-limiter/weir/pkg/redisstore"
 )
 
@@ -147,15 +145,9 @@ func TestBadJSON(t *testing.T) {
 	}
 }
 
-type panickingStore struct{ engine.Store }
-
-func (panickingStore) Decide(context.Context, []engine.Check) (engine.Decision, error) {
-	panic("a bug")
-}
-
 func TestPanicIsContained(t *testing.T) {
 	r := limitertest.New(t, "{domain: api, rules: [{name: a, limits: 1/s}]}")
-	r.Store = panickingStore{}
+	r.Store = limitertest.PanickingStore{}
 	testenv.Contains(t, post(serviceOf(r, Options{}), `{"domain":"api","descriptors":[{}]}`).Body.String(), "internal error")
 	r.ExpectMetrics("weir_panics_total 1")
 }

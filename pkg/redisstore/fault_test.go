@@ -238,14 +238,13 @@ func TestSentinelFailover(t *testing.T) {
 }
 
 // late decides a request whose deadline leaves no time for Redis.
-func late(t *testing.T, s *Store, c engine.Check) engine.Decision {
+func late(t *testing.T, s *Store, c engine.Check) {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Millisecond)
 	defer cancel()
 	d, err := s.Decide(ctx, []engine.Check{c})
 	if err != nil || !d.Degraded {
 		t.Fatalf("got %+v, %v", d, err)
 	}
-	return d
 }
 
 func TestLateCallsStillCountInRedis(t *testing.T) {
