@@ -38,7 +38,7 @@ for program in "$@"; do
   case $program in
     envoy) install_envoy ;;
     golangci-lint) GOBIN=$tools/bin go install "github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$lint_version" ;;
-    promtool) apt_install promtool || apt_install prometheus ;; # Older releases have it only with the server.
+    promtool) apt_install prometheus ;;
     gcc) apt_install gcc libc6-dev ;;
     *) apt_install "$program" ;;
   esac
