@@ -86,7 +86,7 @@ func sumOf(pattern, text string) (sum float64) {
 // A sample is one run. Times are in microseconds, and CPU is for one call.
 type sample struct {
 	perSecond, p50, p99       float64
-	cpu, serverCPU, redisCPU  float64
+	cpu, redisCPU             float64
 	reachedRedis, perExchange float64 // the share of calls, and calls in a round trip
 }
 
@@ -105,7 +105,7 @@ func (t *target) measure(l load, mayDeny bool) sample {
 	reached := t.metric(sent) - sentBefore
 	return sample{
 		perSecond: calls / result.elapsed.Seconds(), p50: micros(result.percentile(50)), p99: micros(result.percentile(99)),
-		cpu: micros(server+redis) / calls, serverCPU: micros(server) / calls, redisCPU: micros(redis) / calls,
+		cpu: micros(server+redis) / calls, redisCPU: micros(redis) / calls,
 		reachedRedis: reached / calls, perExchange: reached / max(1, t.metric(exchanges)-exchangesBefore),
 	}
 }

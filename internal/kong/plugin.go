@@ -82,8 +82,8 @@ func (p *Plugin) configure(h *Handler, config []byte) {
 		}
 	}()
 	err := json.Unmarshal(config, &h.entry)
-	memory, _ := p.memory.LoadOrStore(h.entry.KeyPrefix, engine.NewMemory(engine.MemoryOptions{}))
-	if h.store = memory.(engine.Store); err == nil {
+	h.store = p.memoryFor(h.entry.KeyPrefix)
+	if err == nil {
 		err = h.entry.validate()
 	}
 	if err != nil {
@@ -212,4 +212,13 @@ func (p *Plugin) sweep(unused func(*Handler) bool) {
 	if len(dropped) > 0 {
 		p.Metrics.KeepRulesOf(slices.Collect(maps.Keys(kept))...)
 	}
+}
+
+// memoryFor returns the in-memory store that entries with this key prefix share.
+func (p *Plugin) memoryFor(prefix string) engine.Store {
+	store, ok := p.memory.Load(prefix)
+	if !ok {
+		store, _ = p.memory.LoadOrStore(prefix, engine.NewMemory(engine.MemoryOptions{}))
+	}
+	return store.(engine.Store)
 }

@@ -91,7 +91,7 @@ func (c *call) await(ctx context.Context, giveUp time.Time) error {
 		case <-c.done:
 			return c.outcome()
 		case <-ctx.Done():
-			return fmt.Errorf("%w: %w", ErrUnavailable, ctx.Err())
+			return unavailable(ctx.Err())
 		}
 	}
 	c.timer.Reset(time.Until(giveUp))
