@@ -126,16 +126,8 @@ func TestStatusPage(t *testing.T) {
 	testenv.Equal(t, "outside assets", evaluate(`performance.getEntriesByType("resource").filter(r => !r.name.startsWith(origin)).length`), "0")
 }
 
-func TestAlertsAndDashboard(t *testing.T) {
-	for _, args := range [][]string{{"check", "rules", "alerts.yaml"}, {"test", "rules", "alerts_test.yaml"}} {
-		promtool := exec.Command(testenv.Tool("promtool"), args...)
-		promtool.Dir = testenv.Root("deploy")
-		if output, err := promtool.CombinedOutput(); err != nil {
-			t.Errorf("promtool %q: %v\n%s", args, err, output)
-		}
-	}
-
-	// Have a server show every metric.
+// scrapeEveryMetric has a server show every metric.
+func scrapeEveryMetric(t *testing.T) string {
 	redis := testenv.StartRedis(t)
 	s := startServer(t, "--redis", redis.URL(), patient, "--config",
 		tempFile(t, "{domain: api, rules: [{name: q, limits: {quota: 1/year, overage: allow}}, {name: m, meter: tokens, limits: 9/s}]}"))
@@ -146,8 +138,19 @@ func TestAlertsAndDashboard(t *testing.T) {
 	testenv.Must(t, err)
 	redis.Kill()
 	passes(t, conn, 1, "user=a")
-	scrape := s.get(t, "/metrics").body
+	return s.get(t, "/metrics").body
+}
 
+func TestAlertsAndDashboard(t *testing.T) {
+	for _, args := range [][]string{{"check", "rules", "alerts.yaml"}, {"test", "rules", "alerts_test.yaml"}} {
+		promtool := exec.Command(testenv.Tool("promtool"), args...)
+		promtool.Dir = testenv.Root("deploy")
+		if output, err := promtool.CombinedOutput(); err != nil {
+			t.Errorf("promtool %q: %v\n%s", args, err, output)
+		}
+	}
+
+	scrape := scrapeEveryMetric(t)
 	dashboard := testenv.ReadFile(t, testenv.Root("deploy", "grafana-dashboard.json"))
 	manual := testenv.ReadFile(t, testenv.Root("docs", "monitoring.md"))
 	for _, name := range regexp.MustCompile(`weir_\w+`).FindAllString(dashboard+manual+testenv.ReadFile(t, testenv.Root("deploy", "alerts.yaml")), -1) {
