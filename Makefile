@@ -16,10 +16,11 @@ demo: build ## Run Envoy, Weir and an upstream on loopback
 	@scripts/demo.sh
 
 tools: ## Install what the tests need
-	@scripts/install-tools.sh gcc curl redis-server envoy chromium promtool
+	@scripts/install-tools.sh gcc curl redis-server valkey-server envoy chromium promtool
 
 test: tools ## Run every test, with the race detector
 	go test -race -vet=off -count=1 ./...
+	WEIR_TEST_REDIS=valkey-server go test -race -vet=off -count=1 ./pkg/redisstore
 
 # With the settings of a release build, whose compiled packages it then reuses.
 lint: export CGO_ENABLED := 0

@@ -21,6 +21,7 @@ type tally struct {
 	end               int64    // of a fixed window
 	current, previous int64    // window counts
 	peak              int64    // of a fixed window
+	period            string   // of a quota, by name
 	level             *big.Rat // of a bucket
 	log               []int64
 }
@@ -38,8 +39,11 @@ func (t tally) after(l engine.Limit, now int64) tally {
 			t.start, t.previous = now, 0
 		}
 	case engine.FixedWindow:
-		if now >= t.end {
-			t = tally{end: l.WindowEnd(time.UnixMicro(now)).UnixMicro()}
+		end := l.WindowEnd(time.UnixMicro(now))
+		if period := periodEndingAt(l, end); period == t.period {
+			t.end = max(t.end, end.UnixMicro())
+		} else if now >= t.end {
+			t = tally{end: end.UnixMicro(), period: period}
 		}
 	case engine.SlidingLog:
 		t.log = slices.DeleteFunc(slices.Clone(t.log), func(at int64) bool { return at <= now-window })
@@ -52,6 +56,21 @@ func (t tally) after(l engine.Limit, now int64) tally {
 	}
 	t.at = now
 	return t
+}
+
+// periodEndingAt names a window as its own time zone does, so that January is
+// January everywhere. Hours have no such names, and go by UTC.
+func periodEndingAt(l engine.Limit, end time.Time) string {
+	last := end.Add(-time.Microsecond).UTC()
+	switch {
+	case l.Period == engine.NoPeriod:
+		return last.String()
+	case l.Period == engine.Hour:
+		return last.Format("2006-01-02 15h")
+	case l.Location != nil:
+		last = last.In(l.Location)
+	}
+	return last.Format(time.DateOnly)
 }
 
 func floor(r *big.Rat) int64 { return new(big.Int).Div(r.Num(), r.Denom()).Int64() }
@@ -95,6 +114,9 @@ func (t tally) wait(l engine.Limit, target int64) time.Duration {
 	if t.level != nil && l.Count == 0 {
 		return l.Length()
 	}
+	if l.Algorithm == engine.FixedWindow {
+		return time.Duration(t.end-t.at) * time.Microsecond
+	}
 	if target < 0 { // Queue up behind the checks that come first.
 		t, target = t.add(l, min(-target, engine.MaxCount)), 0
 	}
@@ -109,6 +131,17 @@ func (t tally) wait(l engine.Limit, target int64) time.Duration {
 	return time.Duration(low) * time.Microsecond
 }
 
+// look returns a counter as of now. Merely looking changes nothing, except that
+// a period which lasts longer in l's time zone keeps its later end.
+func (m *Model) look(key engine.Key, l engine.Limit, now time.Time) tally {
+	saved := m.tallies[key]
+	t := saved.after(l, now.UnixMicro())
+	if t.period != "" && t.period == saved.period {
+		m.tallies[key] = t
+	}
+	return t
+}
+
 // Decide returns what a store must answer.
 func (m *Model) Decide(now time.Time, checks []engine.Check) engine.Decision {
 	if m.tallies == nil {
@@ -120,17 +153,17 @@ func (m *Model) Decide(now time.Time, checks []engine.Check) engine.Decision {
 	for i, c := range checks {
 		key, l, r := c.Key(), c.Limit, &d.Results[i]
 		cost := min(max(c.Cost, -engine.MaxCount), engine.MaxCount)
-		leaky := l.Algorithm == engine.LeakyBucket
+		leaky := l.Algorithm == engine.LeakyBucket && l.Count > 0 && cost <= l.Count
 		target := l.Capacity() - held[key] - max(cost, 0)
 		if leaky {
 			target = l.Capacity() - held[key] - min(max(cost, 0), 1)
 		}
-		possible := target >= 0 || leaky && l.Count > 0
-		current := func() tally { return m.tallies[key].after(l, now.UnixMicro()) }
+		possible := target >= 0 || leaky
+		current := func() tally { return m.look(key, l, now) }
 
 		var delay time.Duration
-		if possible {
-			delay = current().wait(l, target)
+		if t := current(); possible {
+			delay = t.wait(l, target)
 		}
 		r.Allowed = cost < 0 || possible && delay <= l.MaxDelay
 		d.Allowed = d.Allowed && (r.Allowed || c.Shadow)

@@ -145,6 +145,24 @@ var sharedStories = map[string]func(*story, engine.Algorithm){
 		s.Advance(s.denies(c).RetryAfter)
 		s.allows(c)
 	},
+	"a clock that jumps ahead and is corrected blocks for no longer than usual": func(s *story, a engine.Algorithm) {
+		s.Advance(time.Minute)
+		c, _ := s.filled(a)
+		usual := s.denies(c).RetryAfter
+		s.Advance(-50 * time.Second)
+		wait := s.denies(c).RetryAfter
+		equal(s, "the wait is no longer", wait <= usual, true)
+		s.Advance(wait)
+		s.allows(c)
+	},
+	"a cost above the limit never passes, and delays nobody": func(s *story, a engine.Algorithm) {
+		c := perMinute(a, 10)
+		for _, cost := range []int64{11, 100_000} {
+			equal(s, "retry", s.denies(costing(c, cost)).RetryAfter, time.Minute)
+		}
+		s.used(c, 0)
+		s.allows(costing(c, 10))
+	},
 	"subjects never collide": func(s *story, a engine.Algorithm) {
 		long := strings.Repeat("x", 100_000)
 		for _, id := range [][2]string{

@@ -97,11 +97,8 @@ var stories = map[string]func(*story){
 		s.used(perMinute(engine.SlidingWindow, engine.MaxCount), engine.MaxCount*2/3)
 	},
 	"a quota follows the calendar": func(s *story) {
-		paris, err := time.LoadLocation("Europe/Paris")
-		testenv.Must(s, err)
-		c := engine.Check{Subject: "alice", Cost: 1,
-			Limit: engine.Limit{Algorithm: engine.FixedWindow, Count: 1, Period: engine.Month, Location: paris}}
-		s.Set(time.Date(2028, time.February, 1, 0, 0, 0, 0, paris))
+		c := s.quota(1, engine.Month, "Europe/Paris")
+		s.Set(time.Date(2028, time.February, 1, 0, 0, 0, 0, c.Limit.Location))
 		equal(s, "a leap February", s.allows(c).Reset, 29*24*time.Hour)
 		s.Advance(29*24*time.Hour - tick)
 		s.denies(c)
@@ -110,6 +107,37 @@ var stories = map[string]func(*story){
 
 		c.Limit.Count, c.Limit.Location = 100, nil
 		equal(s, "used after an upgrade", s.allows(c).Used, 2)
+	},
+	"a change of time zone gives each period one allowance": func(s *story) {
+		for _, move := range []zoneMove{
+			{engine.Month, "Europe/Paris", "UTC", "2026-01-15T12:00:00Z", "2026-02-15T12:00:00Z"},
+			{engine.Month, "Pacific/Kiritimati", "Pacific/Pago_Pago", "2026-03-15T12:00:00Z", "2026-04-15T12:00:00Z"},
+			{engine.Year, "Asia/Tokyo", "America/New_York", "2026-12-30T12:00:00Z", "2027-01-03T12:00:00Z"},
+			{engine.Week, "UTC", "America/Chicago", "2027-01-09T12:00:00Z", "2027-01-13T12:00:00Z"},
+			{engine.Day, "Asia/Tokyo", "America/Los_Angeles", "2027-02-01T09:00:00Z", "2027-02-02T14:00:00Z"},
+			{engine.Hour, "Asia/Kolkata", "UTC", "2027-03-01T12:10:00Z", "2027-03-01T13:20:00Z"},
+		} {
+			equal(s, "admitted after a move to "+move.to, s.admittedAcross(move), 200)
+			move.from, move.to = move.to, move.from
+			equal(s, "admitted after a move to "+move.to, s.admittedAcross(move), 200)
+		}
+	},
+	"a quota is blocked for no longer than its period after the clock is corrected": func(s *story) {
+		c := s.quota(1, engine.Day, "UTC")
+		s.Advance(13 * time.Hour)
+		s.allows(c)
+		s.Advance(-13 * time.Hour)
+		equal(s, "retry", s.denies(c).RetryAfter, 12*time.Hour)
+		s.Advance(12 * time.Hour)
+		s.allows(c)
+	},
+	"checks on one bucket each go by their own rate": func(s *story) {
+		slow, fast := perMinute(engine.TokenBucket, 1), perMinute(engine.TokenBucket, 60)
+		s.allows(slow)
+		s.Advance(time.Second)
+		d := s.decide(slow, fast)
+		equal(s, "used at each rate", [2]int64{d.Results[0].Used, d.Results[1].Used}, [2]int64{1, 0})
+		s.denies(slow)
 	},
 	"a request with no checks passes": func(s *story) {
 		equal(s, "allowed", s.decide().Allowed, true)
@@ -121,4 +149,39 @@ var stories = map[string]func(*story){
 			}
 		}
 	},
+}
+
+func (s *story) quota(count int64, period engine.Period, zone string) engine.Check {
+	location, err := time.LoadLocation(zone)
+	testenv.Must(s, err)
+	limit := engine.Limit{Algorithm: engine.FixedWindow, Count: count, Period: period, Location: location}
+	return engine.Check{Subject: "alice", Cost: 1, Limit: limit}
+}
+
+// A zoneMove is a change of a quota's time zone just after start. In both zones,
+// end is in the period after that of start.
+type zoneMove struct {
+	period     engine.Period
+	from, to   string
+	start, end string
+}
+
+// admittedAcross returns how much a greedy client gets of a quota of 100.
+func (s *story) admittedAcross(move zoneMove) (admitted int64) {
+	start, err := time.Parse(time.RFC3339, move.start)
+	testenv.Must(s, err)
+	end, err := time.Parse(time.RFC3339, move.end)
+	testenv.Must(s, err)
+
+	zone := move.from
+	for s.Set(start); s.Now().Before(end); {
+		c := of(move.start+move.from, costing(s.quota(100, move.period, zone), 100))
+		d := s.decide(c)
+		if d.Allowed {
+			admitted += c.Cost
+		}
+		s.Advance(d.Results[0].Reset)
+		zone = move.to
+	}
+	return admitted
 }

@@ -7,7 +7,8 @@ import (
 	"testing"
 )
 
-// A LossyProxy forwards TCP connections, and can lose a reply.
+// A LossyProxy forwards TCP connections, and can lose a reply. It connects from
+// 127.0.0.2, which Redis's protected mode takes for another host.
 type LossyProxy struct {
 	Addr string
 	lose atomic.Bool
@@ -37,7 +38,8 @@ func (p *LossyProxy) LoseNextReply() { p.lose.Store(true) }
 
 func (p *LossyProxy) forward(client net.Conn, target string) {
 	defer client.Close()
-	server, err := net.Dial("tcp", target)
+	dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 0, 2)}}
+	server, err := dialer.Dial("tcp", target)
 	if err != nil {
 		return
 	}

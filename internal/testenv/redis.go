@@ -1,15 +1,21 @@
 package testenv
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"os"
 	"strings"
 	"testing"
 
 	"github.com/redis/go-redis/v9"
 )
 
-// Redis is a redis-server with no persistence.
+// RedisProgram returns the server that tests run: the one that WEIR_TEST_REDIS
+// names, such as valkey-server, or else redis-server.
+func RedisProgram() string { return Tool(cmp.Or(os.Getenv("WEIR_TEST_REDIS"), "redis-server")) }
+
+// Redis is a server with no persistence.
 type Redis struct {
 	*Process
 	Addr   string
@@ -36,13 +42,14 @@ func startRedis(t testing.TB, before, after []string) *Redis {
 // URL returns the server's redis:// URL.
 func (r *Redis) URL() string { return "redis://" + r.Addr }
 
-// Restart kills the server if it runs, and starts it again, empty.
-func (r *Redis) Restart(t testing.TB) {
+// Restart kills the server if it runs, and starts it again, empty, with any
+// further arguments.
+func (r *Redis) Restart(t testing.TB, args ...string) {
 	t.Helper()
 	if r.Process != nil {
 		r.Kill()
 	}
-	r.Process = Start(t, nil, "redis-server", r.args...)
+	r.Process = Start(t, nil, RedisProgram(), append(r.args, args...)...)
 	r.AwaitListener(t, "tcp", r.Addr)
 }
 
@@ -83,6 +90,15 @@ func (r *Redis) ScriptRuns(t testing.TB) (runs int) {
 	return runs
 }
 
+// Stat returns a number from INFO.
+func (r *Redis) Stat(t testing.TB, name string) (value int) {
+	t.Helper()
+	_, rest, _ := strings.Cut(r.Do(t, "info"), "\n"+name+":")
+	_, err := fmt.Sscan(rest, &value)
+	Must(t, err)
+	return value
+}
+
 func (r *Redis) awaitReply(t testing.TB, text string, args ...string) {
 	t.Helper()
 	r.Await(t, text, func() bool { return strings.Contains(r.Do(t, args...), text) })
@@ -114,12 +130,14 @@ func (s *Sentinel) URL() string { return "redis+sentinel://" + s.Sentinel.Addr +
 type Cluster struct {
 	Masters []*Redis
 	busPort string // of the first master
+	args    []string
 }
 
-// StartCluster returns once every master sees all slots served.
-func StartCluster(t testing.TB) *Cluster {
+// StartCluster gives each node extra arguments, and returns once every master
+// sees all slots served.
+func StartCluster(t testing.TB, args ...string) *Cluster {
 	t.Helper()
-	c := &Cluster{}
+	c := &Cluster{args: args}
 	for i := range 3 {
 		node := c.startNode(t)
 		node.Do(t, "cluster", "addslotsrange", fmt.Sprint(i*16384/3), fmt.Sprint((i+1)*16384/3-1))
@@ -135,8 +153,10 @@ func StartCluster(t testing.TB) *Cluster {
 func (c *Cluster) startNode(t testing.TB) *Redis {
 	t.Helper()
 	busPort := Port(FreeAddr(t))
-	node := StartRedis(t, "--cluster-enabled", "yes", "--cluster-port", busPort,
-		"--cluster-node-timeout", "2000", "--cluster-require-full-coverage", "no")
+	node := StartRedis(t, append([]string{
+		"--cluster-enabled", "yes", "--cluster-port", busPort,
+		"--cluster-node-timeout", "2000", "--cluster-require-full-coverage", "no",
+	}, c.args...)...)
 	if c.busPort == "" {
 		c.busPort = busPort
 	} else {

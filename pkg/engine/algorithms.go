@@ -16,6 +16,9 @@ func (s *slidingWindow) advance() {
 		s.state = state{}
 	case elapsed >= window:
 		s.state = state{stamp: s.stamp + window, extra: s.count}
+	case elapsed < 0: // The clock was set back.
+		s.stamp = s.now
+		s.changed = true
 	}
 	if s.used() == 0 {
 		s.state = state{stamp: s.now}
@@ -65,8 +68,12 @@ func (b *bucket) advance() {
 		part += b.extra
 		b.state = state{stamp: b.now, count: b.count - tokens - part/window, extra: part % window}
 	}
-	if b.count <= 0 || elapsed < -window {
+	switch {
+	case b.count <= 0 || elapsed < -window:
 		b.state = state{stamp: b.now}
+	case elapsed < 0: // The clock was set back.
+		b.stamp = b.now
+		b.changed = true
 	}
 }
 
@@ -99,10 +106,20 @@ func (b *bucket) wait(target int64) int64 {
 type fixedWindow counter
 
 func (f *fixedWindow) advance() {
-	// A window that has begun runs to its own end, even if the time zone was
-	// changed or the clock set back meanwhile.
-	if f.stamp <= f.now || f.stamp > f.now+2*f.limit.Length().Microseconds() {
-		f.state = state{stamp: f.limit.WindowEnd(time.UnixMicro(f.now)).UnixMicro()}
+	end := f.limit.WindowEnd(time.UnixMicro(f.now)).UnixMicro()
+	left := f.stamp - f.now
+	switch {
+	case f.stamp == end:
+	case f.stamp < end && f.limit.Period.isSame(f.stamp, end):
+		// The time zone was changed to one in which this period ends later.
+		f.stamp = end
+		f.changed = true
+	case left <= 0 || left > 2*f.limit.Length().Microseconds():
+		f.state = state{stamp: end}
+	case f.stamp > end && left > f.limit.longestWindow().Microseconds():
+		// The clock was set back.
+		f.stamp = end
+		f.changed = true
 	}
 }
 
@@ -130,6 +147,10 @@ func (l *slidingLog) advance() {
 	if l.newest() > l.now+window {
 		l.log = nil
 	}
+	for i := len(l.log) - 1; i >= 0 && l.log[i] > l.now; i-- { // The clock was set back.
+		l.log[i] = l.now
+		l.changed = true
+	}
 }
 
 func (l *slidingLog) newest() int64 {
@@ -142,9 +163,8 @@ func (l *slidingLog) newest() int64 {
 func (l *slidingLog) used() int64 { return int64(len(l.log)) }
 
 func (l *slidingLog) charge(n int64) {
-	stamp := max(l.now, l.newest())
 	for range min(n, maxLogEntries) {
-		l.log = append(l.log, stamp)
+		l.log = append(l.log, l.now)
 	}
 	l.log = l.log[max(0, len(l.log)-maxLogEntries):]
 }

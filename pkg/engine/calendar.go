@@ -79,3 +79,41 @@ func (p Period) nextOnWall(t time.Time) time.Time {
 	}
 	return time.Date(year, month, date, hour, 0, 0, 0, time.UTC)
 }
+
+const (
+	// zoneSpread is the most by which two time zones differ.
+	zoneSpread = 26 * time.Hour
+	// dateLine is the offset at which a day is taken to begin first. It lies
+	// between the zones in use, so that daylight saving never crosses it.
+	dateLine = 13*time.Hour + 52*time.Minute
+)
+
+// isSame reports whether two ends, in Unix microseconds, are those of one period
+// as two time zones see it. The zone of a stored end is not known, so hours are
+// told apart by the UTC hour that they end in, and days by their date at dateLine.
+func (p Period) isSame(earlier, later int64) bool {
+	switch p {
+	case NoPeriod:
+		return false
+	case Hour:
+		hour := time.Hour.Microseconds()
+		return (earlier+hour-1)/hour == (later+hour-1)/hour
+	case Day:
+		offset := dateLine.Microseconds()
+		return (earlier+offset)/day.Microseconds() == (later+offset)/day.Microseconds()
+	}
+	return later-earlier <= zoneSpread.Microseconds()
+}
+
+// longestWindow returns the most time that can be left of a fixed window in any
+// time zone, with a margin for a clock that is set back only a little.
+func (l Limit) longestWindow() time.Duration {
+	longest := l.Length() + min(l.Length()/10, time.Minute)
+	switch l.Period {
+	case Day, Week:
+		return longest + time.Hour
+	case Month, Year:
+		return longest + day + time.Hour
+	}
+	return longest
+}

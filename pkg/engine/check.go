@@ -18,14 +18,30 @@ type Check struct {
 	Limit         Limit
 	// Cost is how much the request spends. Zero only reads, and has room
 	// unless the counter has overshot. A negative cost is a refund: it is
-	// always applied, and never leaves more than the limit available.
+	// always applied, and never leaves more than the limit available. A cost
+	// above the limit's Count, or a token bucket's capacity, never has room.
 	Cost int64
 	// Shadow makes the check count and report, but never deny the request.
 	Shadow bool
 	Charge Charge
 	// OnFailure is what a remote store does if it cannot reach this counter.
 	OnFailure Fallback
+	// Scope is who shares the counter. It does not change which counter it is.
+	Scope Scope
 }
+
+// A Scope says how widely a counter is shared. A store that cannot decide a
+// request in one step starts with the narrowest, so that a client whom its own
+// limit denies takes nothing from others.
+type Scope uint8
+
+// The scopes, from the narrowest to the widest.
+const (
+	ScopeClient Scope = iota
+	ScopeAddress
+	ScopeGroup
+	ScopeEveryone
+)
 
 // Charge says when a check's cost is recorded.
 type Charge uint8

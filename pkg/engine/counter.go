@@ -21,6 +21,7 @@ type state struct {
 type counter struct {
 	state
 	log   []int64 // SlidingLog's state
+	saved state   // as it was loaded
 	key   Key
 	limit Limit
 	now   int64
@@ -52,6 +53,20 @@ func (c *counter) algorithm() algorithm {
 	default:
 		return (*bucket)(c)
 	}
+}
+
+// judgeBy makes limit the one that the counter is seen under. Checks that share
+// a counter may differ in rate or time zone, and one that changed nothing must
+// leave no trace of its own.
+func (c *counter) judgeBy(limit Limit) {
+	if limit == c.limit {
+		return
+	}
+	if !c.changed {
+		c.state = c.saved
+	}
+	c.limit = limit
+	c.algorithm().advance()
 }
 
 // waitFor returns the time until used is at most target.

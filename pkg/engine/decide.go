@@ -34,11 +34,12 @@ func decide(steps []step, results []Result) (allowed bool) {
 
 // test finds out whether the step's counter has room.
 func (s *step) test(r *Result) {
+	s.counter.judgeBy(s.check.Limit)
 	s.cost = min(max(s.check.Cost, -MaxCount), MaxCount)
 	r.Limit = s.check.Limit.Capacity()
 	need := max(s.cost, 0)
-	if s.check.Limit.Algorithm == LeakyBucket {
-		need = min(need, 1) // Any cost may pass in its turn, and delays those after it.
+	if s.queues() {
+		need = min(need, 1) // The cost passes in one turn, and delays those after it.
 	}
 	s.target = r.Limit - need - s.counter.held
 	wait, possible := s.wait()
@@ -48,10 +49,15 @@ func (s *step) test(r *Result) {
 	}
 }
 
+// queues reports whether the step can wait for a turn in a leaky bucket.
+func (s *step) queues() bool {
+	limit := &s.check.Limit
+	return limit.Algorithm == LeakyBucket && limit.Count >= max(s.cost, 1)
+}
+
 // wait returns the time until the step's counter falls to its target.
 func (s *step) wait() (wait int64, possible bool) {
-	queues := s.check.Limit.Algorithm == LeakyBucket && s.check.Limit.Count > 0
-	if s.target < 0 && !queues {
+	if s.target < 0 && !s.queues() {
 		return 0, false
 	}
 	return s.counter.waitFor(s.target), true
@@ -64,6 +70,7 @@ func (s *step) due(r *Result) bool {
 
 // settle applies the step's cost if told to, and completes its result.
 func (s *step) settle(r *Result, apply bool) {
+	s.counter.judgeBy(s.check.Limit)
 	c, a := s.counter, s.counter.algorithm()
 	s.settled = true
 	peakBefore := c.extra

@@ -37,6 +37,7 @@ func (s *shard) init(room int) {
 
 func (s *shard) loadLocked(c *counter) {
 	c.state = s.entries[c.key].state
+	c.saved = c.state
 	if c.limit.Algorithm == SlidingLog {
 		c.log = s.logs[c.key]
 	}

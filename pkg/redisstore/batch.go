@@ -26,12 +26,6 @@ var (
 )
 
 const (
-	// maxScriptWeight caps the ops of one script run, since Redis does nothing
-	// else meanwhile. A single request that weighs more runs alone.
-	maxScriptWeight = 128
-	// logEntriesPerWeight is how much of a sliding log costs as much as an op.
-	logEntriesPerWeight = 128
-
 	// controlledTTL is the least that a key lives, in seconds, on a test's clock,
 	// which Redis's expiry does not follow.
 	controlledTTL = 3600
@@ -42,7 +36,7 @@ const (
 // Its argument is little-endian, with d a double, H two bytes and B one:
 //
 //	header  now (0: use TIME), validFrom, validUntil, minTTL  d d d d
-//	        number of specs                                   H
+//	        mayAppend, number of specs                        B H
 //	specs   algorithm, charge, shadow                         B B B
 //	        count, capacity, window, maxDelay, cost           d d d d d
 //	        periodEnd, at, expires                            d d d
@@ -50,32 +44,23 @@ const (
 //
 // The reply is the script's time (d), then for each op whether it had room
 // (B), used, reset and retry (d d d), and either the peak before and after, for
-// a fixed window, or the delay and zero (d d).
+// a fixed window, or the delay and zero (d d). One more byte at the end means
+// that Redis refused to append to a log, which was then written whole.
 //
 // Lua knows no time zones, so calendar periods are worked out here, for the
 // time of Redis's last reply. If Redis's time is outside validFrom and
 // validUntil, the script does nothing and replies with the time alone.
 type batch struct {
-	calls  []*call
-	weight int
-	cmd    *redis.StringCmd
+	calls []*call
+	load  load
+	cmd   *redis.StringCmd
 }
 
 const (
-	headerSize = 4*8 + 2
+	headerSize = 4*8 + 1 + 2
 	timeSize   = 8
 	resultSize = 1 + 5*8
 )
-
-func (c *call) weight() int {
-	weight := len(c.ops)
-	for i := range c.ops {
-		if l := &c.ops[i].limit; l.Algorithm == engine.SlidingLog {
-			weight += int(l.Count / logEntriesPerWeight)
-		}
-	}
-	return weight
-}
 
 // An encoder builds script commands. It keeps its buffers between batches.
 type encoder struct {
@@ -83,6 +68,8 @@ type encoder struct {
 	now    func() time.Time // nil: Redis's clock
 	// redisTime is the time of Redis's last reply.
 	redisTime time.Time
+	// cannotAppend means that Redis has refused the commands that extend a log.
+	cannotAppend bool
 
 	keyIndex    map[engine.Key]uint16
 	specIndex   map[spec]uint16
@@ -98,9 +85,7 @@ func newEncoder(opts *Options) *encoder {
 // command returns the script command for calls. With source, it carries the
 // script itself, for a Redis that does not have it.
 func (e *encoder) command(ctx context.Context, calls []*call, source bool) *redis.StringCmd {
-	clear(e.keyIndex)
-	clear(e.specIndex)
-	e.specs, e.ops, e.hasCalendar = e.specs[:0], e.ops[:0], false
+	e.reset()
 	count := 0
 	for _, c := range calls {
 		count += len(c.ops)
@@ -128,11 +113,22 @@ func (e *encoder) command(ctx context.Context, calls []*call, source bool) *redi
 }
 
 // probe returns a command that changes nothing, but fails unless Redis would
-// run a batch on the given tag.
-func (e *encoder) probe(ctx context.Context, tag uint8) *redis.StringCmd {
+// run a batch on the given tags.
+func (e *encoder) probe(ctx context.Context, source bool, tags ...uint8) *redis.StringCmd {
+	e.reset()
+	args := scriptArgs(len(tags), source)
+	for _, tag := range tags {
+		args = append(args, appendKey(nil, e.prefix, tag, engine.Key{}))
+	}
+	return redis.NewStringCmd(ctx, append(args, e.argument())...)
+}
+
+func (e *encoder) reset() {
+	clear(e.keyIndex)
 	clear(e.specIndex)
-	e.specs, e.ops, e.hasCalendar = e.specs[:0], e.ops[:0], false
-	return redis.NewStringCmd(ctx, append(scriptArgs(1, true), appendKey(nil, e.prefix, tag, engine.Key{}), e.argument())...)
+	e.specs = e.specs[:0]
+	e.ops = e.ops[:0]
+	e.hasCalendar = false
 }
 
 // scriptArgs returns a command up to its number of keys. go-redis takes []any.
@@ -172,6 +168,7 @@ func (e *encoder) argument() []byte {
 		validFrom, validUntil = e.redisTime.UnixMicro(), e.validUntil.UnixMicro()
 	}
 	b := appendDoubles(make([]byte, 0, headerSize+len(e.specs)+len(e.ops)), now, validFrom, validUntil, ttl)
+	b = append(b, boolByte(!e.cannotAppend))
 	b = binary.LittleEndian.AppendUint16(b, uint16(len(e.specIndex)))
 	return append(append(b, e.specs...), e.ops...)
 }
@@ -182,6 +179,10 @@ func (e *encoder) decode(reply []byte, calls []*call) (ran bool, err error) {
 	want := timeSize
 	for _, c := range calls {
 		want += len(c.ops) * resultSize
+	}
+	if len(reply) == want+1 {
+		e.cannotAppend = true
+		reply = reply[:want]
 	}
 	if len(reply) != want && len(reply) != timeSize {
 		return false, fmt.Errorf("script replied with %d bytes, expected %d", len(reply), want)

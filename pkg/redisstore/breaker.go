@@ -27,7 +27,8 @@ func (sh *shard) connect() bool {
 			return false
 		}
 		sh.client = sh.store.endpoint.newClient(sh.addr)
-		err := sh.probe()
+		sh.encoder.cannotAppend = false
+		err := sh.probe(everyTag)
 		if err == nil {
 			sh.setUp()
 			return true
@@ -35,7 +36,7 @@ func (sh *shard) connect() bool {
 		if observe := sh.store.opts.OnRoundTrip; observe != nil {
 			observe(0, 0, err)
 		}
-		sh.setDown(err)
+		sh.setDown(sh.explainConnecting(err))
 		sh.markContacted()
 		if !sh.pause(probeInterval) {
 			return false
@@ -70,40 +71,6 @@ func isClosed(c chan struct{}) bool {
 	}
 }
 
-func (sh *shard) probe() error {
-	ctx, endpoint := context.Background(), &sh.store.endpoint
-	info, err := readInfo(ctx, sh.client)
-	if err != nil {
-		if wrong := endpoint.diagnoseSentinels(ctx); wrong != nil {
-			return wrong
-		}
-		return err
-	}
-	if err := endpoint.checkMode(sh.addr, info); err != nil {
-		return err
-	}
-	if info.proxy {
-		sh.store.sharded.Store(true)
-	}
-	sh.mu.Lock()
-	sh.evictionPolicy = info.evictionPolicy
-	sh.mu.Unlock()
-
-	tag, ok := sh.store.routes.anyTagOf(sh)
-	if !ok {
-		return nil // It is only importing a slot.
-	}
-	cmd := sh.encoder.probe(ctx, tag)
-	if err := sh.client.Process(ctx, cmd); err != nil {
-		if isRedirection(err) {
-			return nil // The node works, and its calls will be told where to go.
-		}
-		return err
-	}
-	_, err = sh.encoder.decode([]byte(cmd.Val()), nil)
-	return err
-}
-
 func (sh *shard) setUp() {
 	sh.mu.Lock()
 	wasDown := sh.down != nil
@@ -123,10 +90,13 @@ func (sh *shard) setDown(cause error) {
 	before := sh.down
 	sh.down = err
 	sh.mu.Unlock()
-	if before == nil || errors.Is(err, ErrWrongMode) && !errors.Is(before, ErrWrongMode) {
-		sh.store.opts.Logger.Error("Redis is down; on_store_failure applies", "redis", sh.addr, "error", cause)
+	switch log := sh.store.opts.Logger; {
+	case before == nil:
+		log.Error("Redis is down; on_store_failure applies", "redis", sh.addr, "error", cause)
+	case needsOperator(err) && !needsOperator(before):
+		log.Error("Redis answers, but still cannot be used", "redis", sh.addr, "error", cause)
 	}
-	for _, c := range sh.take(nil, maxQueue) {
+	for _, c := range sh.takeAll() {
 		if !sh.reroute(c) {
 			c.finish(err)
 		}

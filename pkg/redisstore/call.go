@@ -15,6 +15,8 @@ var (
 	errLate      = fmt.Errorf("%w: no answer before the caller's deadline", ErrUnavailable)
 	errQueueFull = fmt.Errorf("%w: too many calls are waiting", ErrUnavailable)
 	errClosed    = fmt.Errorf("%w: closed", ErrUnavailable)
+	// errStraddles means that a call's keys are not all on one node just now.
+	errStraddles = fmt.Errorf("%w: a slot is being moved", ErrUnavailable)
 )
 
 // A call is the ops of one request that are decided atomically. It belongs to
@@ -31,6 +33,8 @@ type call struct {
 	// Cluster redirection: see redirect.
 	attempts      int
 	alone, asking bool
+	// divisible means that the caller can deal with errStraddles.
+	divisible bool
 
 	// A call that was answered another way is still sent, so that Redis counts
 	// it, unless it is unwanted, or optional and Redis is falling behind.
@@ -47,25 +51,36 @@ var callPool = sync.Pool{New: func() any {
 	return &call{done: make(chan struct{}, 1), timer: timer}
 }}
 
-// start submits the ops of a request as one call, or if the keys are sharded
-// as one for each tag, and appends them to calls.
+// start submits ops whose order does not matter: as one call or, if the keys
+// are sharded, as one for each tag. It appends them to calls.
 func (s *Store) start(calls []*call, ops []op) []*call {
 	first := len(calls)
 	for i := range ops {
-		at, group := first, s.groupOf(ops[i].tag)
-		for at < len(calls) && s.groupOf(calls[at].tag()) != group {
-			at++
-		}
-		if at == len(calls) {
-			calls = append(calls, callPool.Get().(*call))
-		}
-		c := calls[at]
-		c.ops, c.indices = append(c.ops, ops[i]), append(c.indices, i)
+		calls = place(calls, first, ops[i], i, func(a, b op) bool { return s.groupOf(a.tag) == s.groupOf(b.tag) })
 	}
 	for _, c := range calls[first:] {
 		s.routes.submit(c)
 	}
 	return calls
+}
+
+// place adds a request's op to the call, from calls[first] on, whose ops it goes
+// together with, or else to a new one.
+func place(calls []*call, first int, o op, index int, together func(a, b op) bool) []*call {
+	at := first
+	for at < len(calls) && !together(calls[at].ops[0], o) {
+		at++
+	}
+	if at == len(calls) {
+		calls = append(calls, callPool.Get().(*call))
+	}
+	calls[at].add(o, index)
+	return calls
+}
+
+func (c *call) add(o op, index int) {
+	c.ops = append(c.ops, o)
+	c.indices = append(c.indices, index)
 }
 
 // groupOf returns the same number for tags that can share a script.

@@ -95,6 +95,26 @@ func TestCluster(t *testing.T) {
 		round()
 		awaitLimit(t, false, inSlot, s, open(t, cluster.URL(), Options{}))
 	})
+
+	t.Run("clients with several limits are exact while their slot moves", func(t *testing.T) {
+		inSlot := func(o op) bool { return o.tag == 1 }
+		limitsOf := func(c engine.Check) []engine.Check {
+			return []engine.Check{hourly(engine.SlidingLog, c.Subject, 1000), hourly(engine.TokenBucket, c.Subject, 2), c}
+		}
+		old := limitsOf(newClient(inSlot))
+		decide(t, s, old...)
+		cluster.MoveSlot(t, slotOf(1), cluster.Masters[0], cluster.Masters[2], func() {
+			for _, checks := range [][]engine.Check{old, limitsOf(newClient(inSlot))} {
+				var d engine.Decision
+				for range 3 {
+					d = decide(t, s, checks...)
+					testenv.Equal(t, "degraded", d.Degraded, false)
+				}
+				testenv.Equal(t, "allowed and used", fmt.Sprint(d.Allowed, d.Results[0].Used, d.Results[2].Used), "false 2 2")
+			}
+			testenv.Must(t, s.Reset(t.Context(), limitsOf(newClient(inSlot))))
+		})
+	})
 }
 
 func TestClusterLosesAMaster(t *testing.T) {

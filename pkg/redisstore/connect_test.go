@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/weir-limiter/weir/internal/certs"
 	"github.com/weir-limiter/weir/internal/testenv"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
@@ -68,11 +69,37 @@ func TestWrongModeNamesTheRightOne(t *testing.T) {
 	}
 }
 
-func TestMutualTLS(t *testing.T) {
-	ca, addr := testenv.NewCA(t), testenv.FreeAddr(t)
-	server, client := ca.Issue(t, t.TempDir(), "redis"), ca.Issue(t, t.TempDir(), "weir")
-	r := testenv.StartRedis(t, "--tls-port", testenv.Port(addr), "--tls-cert-file", server.Cert, "--tls-key-file", server.Key, "--tls-ca-cert-file", server.CA)
+// startTLSRedis returns the address of a server that wants a client certificate, and the files of one.
+func startTLSRedis(t *testing.T) (r *testenv.Redis, addr string, client certs.Files) {
+	if strings.Contains(testenv.RedisProgram(), "valkey") {
+		t.Skip("PyPI's Valkey is built without TLS; this runs on Redis")
+	}
+	ca := testenv.NewCA(t)
+	server := ca.Issue(t, t.TempDir(), "redis")
+	addr = testenv.FreeAddr(t)
+	r = testenv.StartRedis(t, "--tls-port", testenv.Port(addr),
+		"--tls-cert-file", server.Cert, "--tls-key-file", server.Key, "--tls-ca-cert-file", server.CA)
 	r.AwaitListener(t, "tcp", addr)
+	return r, addr, ca.Issue(t, t.TempDir(), "weir")
+}
+
+func TestConnectionClosedWhileIdleCostsNoCall(t *testing.T) {
+	r, addr, client := startTLSRedis(t)
+	secure := "rediss://" + addr + "?tls_cert=" + client.Cert + "&tls_key=" + client.Key + "&tls_ca=" + client.CA
+	for _, url := range []string{r.URL(), secure} {
+		s := open(t, url, Options{})
+		c := newClient(nil)
+		for i := range int64(5) {
+			r.Do(t, "client", "kill", "type", "normal")
+			if d := decide(t, s, c); d.Degraded || d.Results[0].Used != i+1 {
+				t.Errorf("%s: got %+v", url, d)
+			}
+		}
+	}
+}
+
+func TestMutualTLS(t *testing.T) {
+	_, addr, client := startTLSRedis(t)
 	identity := "tls_cert=" + client.Cert + "&tls_key=" + client.Key
 	for query, works := range map[string]bool{
 		identity + "&tls_ca=" + client.CA:                            true,
@@ -97,10 +124,19 @@ func TestUnixSocketAndDatabase(t *testing.T) {
 	}
 }
 
+// addUser runs the manual's ACL command with the password "first", and then changes.
+func addUser(t *testing.T, r *testenv.Redis, changes ...string) {
+	manual := testenv.ReadFile(t, testenv.Root("docs", "redis.md"))
+	acl := regexp.MustCompile(`(?m)^ACL SETUSER weir .*`).FindString(manual)
+	r.Do(t, "acl", "deluser", "weir")
+	r.Do(t, append(strings.Fields(strings.Replace(acl, ">PASSWORD", ">first", 1)), changes...)...)
+}
+
+func asUser(url string) string { return strings.Replace(url, "://", "://weir:first@", 1) }
+
 func TestDocumentedACLAndRotatedPassword(t *testing.T) {
-	acl := regexp.MustCompile(`(?m)^ACL SETUSER weir .*`).FindString(testenv.ReadFile(t, testenv.Root("docs", "redis.md")))
 	r, dir := testenv.StartRedis(t), t.TempDir()
-	r.Do(t, strings.Fields(strings.Replace(acl, ">PASSWORD", ">first", 1))...)
+	addUser(t, r)
 	s := open(t, "redis://weir@"+r.Addr+"/1?password_file="+testenv.WriteFile(t, dir, "password", "first\n"), Options{})
 	c := newClient(nil)
 	if d := decide(t, s, c); d.Degraded {

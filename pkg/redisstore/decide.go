@@ -17,50 +17,115 @@ func (s *Store) Decide(ctx context.Context, checks []engine.Check) (engine.Decis
 	if err := engine.Validate(checks); err != nil {
 		return engine.Decision{}, err
 	}
-	ops, asked := appendOps(make([]op, 0, 4), checks), s.now()
+	ops := appendOps(make([]op, 0, 4), checks)
+	asked := s.now()
 	d, replayed, debts := s.denials.replay(ops, asked)
 	if replayed {
 		return d, nil
 	}
 	s.payDebts(debts)
 
-	d = engine.Decision{Allowed: true, At: asked, Results: make([]engine.Result, len(checks))}
-	calls, giveUp := s.start(make([]*call, 0, 4), ops), giveUpTime(ctx, checks)
-	var unreached []int
-	var cause error
-	for _, c := range calls {
-		if err := c.await(ctx, giveUp); err != nil {
-			unreached, cause = append(unreached, c.indices...), err
-			continue
-		}
-		d.At, d.Allowed = c.at, d.Allowed && c.allowed()
-		for i, index := range c.indices {
-			d.Results[index] = c.results[i]
-		}
+	r := request{
+		Decision: engine.Decision{Allowed: true, At: asked, Results: make([]engine.Result, len(checks))},
+		checks:   checks,
+		giveUp:   giveUpTime(ctx, checks),
 	}
-
-	var err error
-	if errors.Is(cause, context.Canceled) && ctx.Err() != nil {
-		d.Allowed, err = false, ctx.Err()
-	} else if cause != nil {
-		slices.Sort(unreached)
-		err = s.fallBack(ctx, checks, unreached, &d, cause)
-	}
-	if len(calls) > 1 && !d.Allowed {
-		s.giveBack(ctx, giveUp, calls, d.Results)
+	calls := s.ask(ctx, &r, s.divide(make([]*call, 0, 4), ops), make([]*call, 0, 4))
+	err := s.complete(ctx, &r)
+	if len(calls) > 1 && !r.Allowed {
+		s.giveBack(ctx, r.giveUp, calls, r.Results)
 	}
 	for _, c := range calls {
 		if !c.answered {
-			c.abandon(d.Allowed)
+			c.abandon(r.Allowed)
 		}
 		c.release()
 	}
 	if err != nil {
 		return engine.Decision{}, err
 	}
-	s.rememberLocally(checks, ops, d.Results, asked)
-	s.payDebts(s.denials.record(ops, d, asked, s.now))
-	return d, nil
+	s.rememberLocally(checks, ops, r.Results, asked)
+	s.payDebts(s.denials.record(ops, r.Decision, asked, s.now))
+	return r.Decision, nil
+}
+
+// A request is a decision in the making.
+type request struct {
+	engine.Decision
+	checks []engine.Check
+	giveUp time.Time
+
+	// unreached lists the checks that Redis did not decide, for the reason cause.
+	unreached []int
+	cause     error
+	// fallbackDenial holds the results of those that cut the request short, if any did.
+	fallbackDenial []engine.Result
+}
+
+// ask sends the waiting calls stage by stage, and appends them to sent.
+func (s *Store) ask(ctx context.Context, r *request, waiting, sent []*call) []*call {
+	for stages := 1; len(waiting) > 0; stages++ {
+		size := len(waiting)
+		if r.Allowed && stages < maxStages {
+			size = stageSize(waiting)
+		}
+		stage := waiting[:size]
+		waiting = waiting[size:]
+		for _, c := range stage {
+			if !r.Allowed {
+				c.onlyTest()
+			}
+			s.routes.submit(c)
+		}
+		for _, c := range stage {
+			err := c.await(ctx, r.giveUp)
+			if errors.Is(err, errStraddles) {
+				waiting = divideByKey(c, waiting)
+				continue
+			}
+			r.note(c, err)
+			sent = append(sent, c)
+		}
+		if r.Allowed && r.cause != nil && len(waiting) > 0 {
+			r.fallbackDenial = s.fallbackDenial(ctx, r.checks, r.unreached)
+			r.Allowed = r.fallbackDenial == nil
+		}
+	}
+	return sent
+}
+
+// note takes in the outcome of one call.
+func (r *request) note(c *call, err error) {
+	if err != nil {
+		r.unreached = append(r.unreached, c.indices...)
+		r.cause = err
+		return
+	}
+	r.At = c.at
+	r.Allowed = r.Allowed && c.allowed()
+	for i, index := range c.indices {
+		r.Results[index] = c.results[i]
+	}
+}
+
+// complete answers for the checks that Redis did not decide.
+func (s *Store) complete(ctx context.Context, r *request) error {
+	if r.cause == nil {
+		return nil
+	}
+	if errors.Is(r.cause, context.Canceled) && ctx.Err() != nil {
+		r.Allowed = false
+		return ctx.Err()
+	}
+	slices.Sort(r.unreached)
+	err := s.fallBack(ctx, r.checks, r.unreached, &r.Decision, r.cause)
+	for i, result := range r.fallbackDenial {
+		// The counter may have found room since, but the denial stands.
+		if result.Degraded && !result.Allowed && r.Results[i].Allowed {
+			r.Results[i] = result
+		}
+	}
+	return err
 }
 
 func (c *call) allowed() bool {
@@ -72,35 +137,44 @@ func (c *call) allowed() bool {
 	return true
 }
 
-// giveBack refunds what some slots took for a request that another denied, and
+// giveBack refunds what some calls took for a request that another denied, and
 // corrects their results. The refunds are sent even if the caller cannot wait.
 func (s *Store) giveBack(ctx context.Context, giveUp time.Time, calls []*call, results []engine.Result) {
-	var refunds []op
-	var indices []int
+	var refunds []*call
+	var undone []op
 	for _, c := range calls {
 		if !c.answered || !c.allowed() {
 			continue
 		}
 		for i, o := range c.ops {
-			r := &c.results[i]
-			if o.cost > 0 && (o.charge == engine.ChargeIfAllowed || o.charge == engine.ChargeIfRoom && r.Allowed) {
-				o.cost, o.at, o.expires = -o.cost, c.at.UnixMicro(), c.at.Add(r.Reset).UnixMicro()
-				refunds, indices = append(refunds, o), append(indices, c.indices[i])
-				if r.Allowed {
-					results[c.indices[i]].RetryAfter, results[c.indices[i]].Delay = 0, 0
-				}
+			r := &results[c.indices[i]]
+			if !o.isConditional() || o.charge == engine.ChargeIfRoom && !c.results[i].Allowed {
+				continue
+			}
+			o.cost = -o.cost
+			o.at = c.at.UnixMicro()
+			o.expires = c.at.Add(c.results[i].Reset).UnixMicro()
+			// One key to a call, since the slot may be in motion.
+			refunds = place(refunds, 0, o, c.indices[i], func(a, b op) bool { return a.key == b.key })
+			undone = append(undone, o)
+			r.Peak = r.PeakBefore
+			if r.Allowed {
+				r.RetryAfter, r.Delay = 0, 0
 			}
 		}
 	}
-	for _, c := range s.start(nil, refunds) {
+	for _, c := range refunds {
+		s.routes.submit(c)
+	}
+	for _, c := range refunds {
 		if c.await(ctx, giveUp) == nil {
 			for i, index := range c.indices {
-				r := &results[indices[index]]
-				r.Used, r.Reset = c.results[i].Used, c.results[i].Reset
+				results[index].Used = c.results[i].Used
+				results[index].Reset = c.results[i].Reset
 			}
 		}
 		c.release()
 	}
 	// Whoever was denied while these were charged must not stay so.
-	s.payDebts(s.denials.forget(refunds))
+	s.payDebts(s.denials.forget(undone))
 }

@@ -15,24 +15,39 @@ const (
 
 	maxDeniedKeys    = 16_384
 	maxDenialsPerKey = 4
+	// floodDenials is how many denials in a row by one key make a flood.
+	floodDenials = 8
 )
 
 // denials remembers denied requests, so that a flood of them need not reach
-// Redis. Only an identical request is answered: any other may meet a limit
-// with a longer wait, and its Retry-After would be wrong.
+// Redis. At first only an identical request is answered: any other may meet a
+// limit with a longer wait, and its Retry-After would be too short. In a flood,
+// that is the lesser harm, and any request that the same counter must deny is answered.
 type denials struct {
 	size atomic.Int64 // of byKey, so that an empty cache needs no lock
 
 	mu    sync.RWMutex
-	byKey map[engine.Key][]*denial // filed under the first key that denied
+	byKey map[engine.Key]streak // filed under the key of their denier
+}
+
+// A streak is the denials by one counter since it last had room.
+type streak struct {
+	latest []*denial
+	length int
 }
 
 type denial struct {
-	ops             []op
-	decision        engine.Decision
-	answered, until time.Time
+	ops                    []op
+	denier                 int // the op with the narrowest scope among those that denied
+	decision               engine.Decision
+	asked, answered, until time.Time
 	// repeats counts the replays whose always-charged ops Redis has yet to record.
+	// Those charges are its debts.
 	repeats atomic.Int64
+}
+
+func (known *denial) holdsAt(now time.Time) bool {
+	return now.Before(known.until) && known.asked.Sub(now) < maxDenialAge // Or the clock was set back.
 }
 
 // replay answers a request from memory if it can. If not, it returns the debts
@@ -44,14 +59,22 @@ func (m *denials) replay(ops []op, now time.Time) (d engine.Decision, ok bool, d
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	for i := range ops {
-		for _, known := range m.byKey[ops[i].key] {
-			if now.Before(known.until) && slices.Equal(known.ops, ops) {
+		for _, known := range m.byKey[ops[i].key].latest {
+			if known.holdsAt(now) && slices.Equal(known.ops, ops) {
 				return known.repeat(now), true, nil
 			}
 		}
 	}
 	for i := range ops {
-		for _, known := range m.byKey[ops[i].key] {
+		streak := m.byKey[ops[i].key]
+		for _, known := range streak.latest {
+			if streak.length >= floodDenials && known.holdsAt(now) && known.implies(ops, i) {
+				return known.extend(now, ops, i), true, nil
+			}
+		}
+	}
+	for i := range ops {
+		for _, known := range m.byKey[ops[i].key].latest {
 			debts = known.appendDebts(debts)
 		}
 	}
@@ -64,11 +87,63 @@ func (known *denial) repeat(now time.Time) engine.Decision {
 	d := engine.Decision{At: known.decision.At.Add(age), Results: slices.Clone(known.decision.Results)}
 	for i := range d.Results {
 		r, o := &d.Results[i], &known.ops[i]
-		r.Reset, r.RetryAfter, r.PeakBefore = max(0, r.Reset-age), max(0, r.RetryAfter-age), r.Peak
+		r.Reset = max(0, r.Reset-age)
+		r.RetryAfter = max(0, r.RetryAfter-age)
+		r.PeakBefore = r.Peak
 		if o.charge == engine.ChargeAlways {
 			r.Used = min(r.Used+times(o.cost, repeats), engine.MaxCount)
 		}
 	}
+	return d
+}
+
+// implies reports whether ops[denier] is bound to deny a request, and answering
+// that from memory loses nothing that must be recorded.
+func (known *denial) implies(ops []op, denier int) bool {
+	was, is := known.ops[known.denier], ops[denier]
+	if is.cost < was.cost {
+		return false
+	}
+	if is.cost = was.cost; is != was {
+		return false
+	}
+	for i, o := range known.ops {
+		// Two ops on one counter can be denied where either alone has room.
+		if i != known.denier && o.key == was.key {
+			return false
+		}
+	}
+	if !slices.Equal(unconditional(known.ops), unconditional(ops)) {
+		return false
+	}
+	// When a widely shared counter runs out, the many clients that it denies are no flood.
+	return was.scope <= engine.ScopeAddress || !slices.ContainsFunc(ops, func(o op) bool {
+		return o.scope < was.scope && !slices.Contains(known.ops, o)
+	})
+}
+
+func unconditional(ops []op) (found []op) {
+	for _, o := range ops {
+		if o.isUnconditional() {
+			found = append(found, o)
+		}
+	}
+	return found
+}
+
+// extend answers a request that the denial implies. Counters that the denial
+// knows nothing of are shown as unused.
+func (known *denial) extend(now time.Time, ops []op, denier int) engine.Decision {
+	repeated := known.repeat(now)
+	d := engine.Decision{At: repeated.At, Results: make([]engine.Result, len(ops))}
+	for i, o := range ops {
+		if at := slices.Index(known.ops, o); at >= 0 {
+			d.Results[i] = repeated.Results[at]
+		} else {
+			d.Results[i] = engine.Result{Allowed: true, Limit: o.limit.Capacity()}
+		}
+	}
+	d.Results[denier] = repeated.Results[known.denier]
 	return d
 }
 
@@ -99,17 +174,21 @@ func (m *denials) record(ops []op, d engine.Decision, asked time.Time, now func(
 	if d.Allowed || slices.ContainsFunc(ops, op.isUnconditional) {
 		debts = m.forget(ops)
 	}
-	key, age, ok := replayable(ops, d)
+	denier, age, ok := replayable(ops, d)
 	if !ok || m.size.Load() >= maxDeniedKeys {
 		return debts
 	}
 	d.Results = slices.Clone(d.Results)
-	latest := &denial{ops: slices.Clone(ops), decision: d, answered: now(), until: asked.Add(age)}
+	latest := &denial{
+		ops: slices.Clone(ops), denier: denier, decision: d,
+		asked: asked, answered: now(), until: asked.Add(age),
+	}
+	key := ops[denier].key
 
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	kept := []*denial{latest}
-	for _, known := range m.byKey[key] {
+	for _, known := range m.byKey[key].latest {
 		if len(kept) < maxDenialsPerKey && !slices.Equal(known.ops, ops) {
 			kept = append(kept, known)
 		} else {
@@ -117,34 +196,35 @@ func (m *denials) record(ops []op, d engine.Decision, asked time.Time, now func(
 		}
 	}
 	if m.byKey == nil {
-		m.byKey = map[engine.Key][]*denial{}
+		m.byKey = map[engine.Key]streak{}
 	}
-	m.byKey[key] = kept
+	m.byKey[key] = streak{latest: kept, length: m.byKey[key].length + 1}
 	m.size.Store(int64(len(m.byKey)))
 	return debts
 }
 
 // replayable reports whether repeating a request would be denied in the same
-// way, for how long, and by which key first.
-func replayable(ops []op, d engine.Decision) (key engine.Key, age time.Duration, ok bool) {
+// way, for how long, and which op is its denier.
+func replayable(ops []op, d engine.Decision) (denier int, age time.Duration, ok bool) {
 	age = maxDenialAge
 	for i := range ops {
 		o, r := &ops[i], &d.Results[i]
 		charged := o.cost > 0 && o.charge == engine.ChargeAlways
 		// Only an overshot fixed window is indifferent to when it is charged.
 		if o.cost < 0 || charged && (o.limit.Algorithm != engine.FixedWindow || r.Used <= r.Limit) {
-			return key, 0, false
+			return 0, 0, false
 		}
 		if o.limit.Algorithm == engine.FixedWindow {
 			age = min(age, r.Reset)
 		}
 		if !r.Allowed && !o.shadow {
-			if age = min(age, r.RetryAfter); !ok {
-				key, ok = o.key, true
+			age = min(age, r.RetryAfter)
+			if !ok || o.scope < ops[denier].scope {
+				denier, ok = i, true
 			}
 		}
 	}
-	return key, age, ok && age > 0
+	return denier, age, ok && age > 0
 }
 
 // forget drops the denials by the keys of ops, and returns their debts.
@@ -153,7 +233,7 @@ func (m *denials) forget(ops []op) (debts []op) {
 		return nil
 	}
 	m.mu.RLock()
-	found := slices.ContainsFunc(ops, func(o op) bool { return m.byKey[o.key] != nil })
+	found := slices.ContainsFunc(ops, func(o op) bool { return m.byKey[o.key].length > 0 })
 	m.mu.RUnlock()
 	if !found {
 		return nil
@@ -170,8 +250,8 @@ func (m *denials) forget(ops []op) (debts []op) {
 func (m *denials) expire(now time.Time) (debts []op) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	for key, all := range m.byKey {
-		if !slices.ContainsFunc(all, func(known *denial) bool { return now.Before(known.until) }) {
+	for key, streak := range m.byKey {
+		if !slices.ContainsFunc(streak.latest, func(known *denial) bool { return known.holdsAt(now) }) {
 			debts = m.dropLocked(key, debts)
 		}
 	}
@@ -179,7 +259,7 @@ func (m *denials) expire(now time.Time) (debts []op) {
 }
 
 func (m *denials) dropLocked(key engine.Key, debts []op) []op {
-	for _, known := range m.byKey[key] {
+	for _, known := range m.byKey[key].latest {
 		debts = known.appendDebts(debts)
 	}
 	delete(m.byKey, key)

@@ -103,8 +103,17 @@ func (e *endpoint) dial(ctx context.Context, network, addr string) (net.Conn, er
 	if err := secure.HandshakeContext(ctx); err != nil {
 		return nil, errors.Join(err, raw.Close())
 	}
-	return secure, nil
+	return secureConn{Conn: secure, socket: conn}, nil
 }
+
+// A secureConn shows go-redis the socket under TLS, for the reason that
+// patientConn.SyscallConn gives.
+type secureConn struct {
+	net.Conn
+	socket *patientConn
+}
+
+func (c secureConn) SyscallConn() (syscall.RawConn, error) { return c.socket.SyscallConn() }
 
 // A patientConn times out on Redis's silence, not on this process's slowness.
 // An ordinary deadline can pass while a busy process has yet to read an answer

@@ -1,8 +1,10 @@
 package redisstore
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -54,6 +56,21 @@ func (s *Store) fallBack(ctx context.Context, checks []engine.Check, unreached [
 	return nil
 }
 
+// fallbackDenial returns the results with which the fallback would deny the
+// unreached checks, or nil if it would not. It charges nothing.
+func (s *Store) fallbackDenial(ctx context.Context, checks []engine.Check, unreached []int) []engine.Result {
+	tests := slices.Clone(checks)
+	for i := range tests {
+		tests[i].Charge = engine.ChargeNever
+		tests[i].Cost = max(tests[i].Cost, 0)
+	}
+	d := engine.Decision{Allowed: true, Results: make([]engine.Result, len(checks))}
+	if s.fallBack(ctx, tests, unreached, &d, ErrUnavailable) != nil || d.Allowed {
+		return nil
+	}
+	return d.Results
+}
+
 func (s *Store) decideLocally(ctx context.Context, checks []engine.Check, unreached []int, d *engine.Decision) error {
 	shares := make([]engine.Check, len(unreached))
 	for n, i := range unreached {
@@ -78,10 +95,10 @@ func (s *Store) decideLocally(ctx context.Context, checks []engine.Check, unreac
 // localShare returns c with this replica's share of its limit, but with room
 // for one such request if the whole limit has.
 func (s *Store) localShare(c engine.Check) engine.Check {
-	least := min(c.Cost, c.Limit.Capacity())
+	least := min(c.Cost, cmp.Or(c.Limit.Burst, c.Limit.Count))
 	c.Limit.Count, c.Limit.Burst = s.share(c.Limit.Count), s.share(c.Limit.Burst)
 	switch {
-	case least <= c.Limit.Capacity():
+	case least <= cmp.Or(c.Limit.Burst, c.Limit.Count):
 	case c.Limit.Algorithm == engine.TokenBucket:
 		c.Limit.Burst = least
 	default:

@@ -120,7 +120,7 @@ func TestScriptFlushUnderLoadDegradesNothing(t *testing.T) {
 }
 
 func TestLostReplyChargesOnce(t *testing.T) {
-	proxy := testenv.StartLossyProxy(t, testenv.StartRedis(t).Addr)
+	proxy := testenv.StartLossyProxy(t, testenv.StartRedis(t, "--protected-mode", "no").Addr)
 	s := open(t, "redis://"+proxy.Addr, Options{})
 	c := hourly(engine.SlidingWindow, "alice", 1e6)
 	proxy.LoseNextReply()

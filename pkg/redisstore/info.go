@@ -20,7 +20,7 @@ type serverInfo struct {
 var unknownCommand = regexp.MustCompile(`(?i)(unknown|unsupported) (sub)?command.*(info|cluster|myid)|cluster.*not supported`)
 
 // readInfo returns no error from a server that withholds INFO.
-func readInfo(ctx context.Context, client *redis.Client) (serverInfo, error) {
+func (e *endpoint) readInfo(ctx context.Context, client *redis.Client) (serverInfo, error) {
 	text, err := client.Info(ctx).Result()
 	switch {
 	case redis.IsPermissionError(err):
@@ -36,7 +36,7 @@ func readInfo(ctx context.Context, client *redis.Client) (serverInfo, error) {
 		fields[name] = value
 	}
 	info := serverInfo{mode: mode(cmp.Or(fields["redis_mode"], fields["server_mode"]))}
-	if info.mode == modeCluster {
+	if info.mode == modeCluster && e.mode == modeSingle && !e.proxy {
 		// Envoy's proxy calls itself a cluster whatever is behind it, but is no node of one.
 		info.proxy = unknownCommand.MatchString(fmt.Sprint(client.Do(ctx, "cluster", "myid").Err()))
 	}
@@ -62,7 +62,7 @@ func (e *endpoint) diagnoseSentinels(ctx context.Context) error {
 	}
 	for _, auth := range []credentials{e.sentinelAuth, e.auth} {
 		client := redis.NewClient(e.options(e.addrs[0], auth))
-		info, err := readInfo(ctx, client)
+		info, err := e.readInfo(ctx, client)
 		_ = client.Close()
 		if !redis.IsAuthError(err) {
 			return wrongMode(e.addrs[0], modeSentinel, info.mode)

@@ -19,8 +19,10 @@ const (
 
 // An op is a check as the script sees it.
 type op struct {
-	key engine.Key
-	tag uint8
+	key   engine.Key
+	owner uint64 // a hash of the subject
+	tag   uint8
+	scope engine.Scope
 	spec
 }
 
@@ -41,12 +43,20 @@ func (o op) isUnconditional() bool {
 	return o.cost < 0 || o.cost > 0 && o.charge == engine.ChargeAlways
 }
 
+// isConditional reports whether o is charged only if the request is allowed.
+func (o op) isConditional() bool {
+	return o.cost > 0 && (o.charge == engine.ChargeIfRoom || o.charge == engine.ChargeIfAllowed)
+}
+
 func appendOps(ops []op, checks []engine.Check) []op {
 	for i := range checks {
 		c := &checks[i]
+		owner := xxhash.Sum64String(c.Subject)
 		ops = append(ops, op{
-			key: c.Key(),
-			tag: uint8(xxhash.Sum64String(c.Subject) % tagCount),
+			key:   c.Key(),
+			owner: owner,
+			tag:   uint8(owner % tagCount),
+			scope: c.Scope,
 			spec: spec{
 				limit:  c.Limit,
 				cost:   min(max(c.Cost, -engine.MaxCount), engine.MaxCount),

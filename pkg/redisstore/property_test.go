@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"reflect"
+	"slices"
 	"testing"
 	"time"
 
@@ -26,13 +27,32 @@ func pick[T any](t *rapid.T, label string, values ...T) T {
 	return rapid.SampledFrom(values).Draw(t, label)
 }
 
+var zones = func() (locations []*time.Location) {
+	for _, name := range []string{"UTC", "Europe/Paris", "Asia/Kolkata", "America/Los_Angeles", "Pacific/Auckland"} {
+		location, err := time.LoadLocation(name)
+		if err != nil {
+			panic(err)
+		}
+		locations = append(locations, location)
+	}
+	return locations
+}()
+
+// A rule is the limits of three tiers that share one counter.
+type rule [3]engine.Limit
+
+func drawRule(t *rapid.T) rule {
+	shape := drawShape(t)
+	return rule{drawNumbers(t, shape), drawNumbers(t, shape), drawNumbers(t, shape)}
+}
+
 func drawShape(t *rapid.T) engine.Limit {
 	l := engine.Limit{
 		Algorithm: engine.Algorithm(rapid.IntRange(0, int(engine.LeakyBucket)).Draw(t, "algorithm")),
 		Window:    pick(t, "window", time.Second, 7*time.Second, time.Minute, time.Hour, engine.MaxWindow),
 	}
 	if l.Algorithm == engine.FixedWindow {
-		l.Period = pick(t, "period", engine.NoPeriod, engine.Hour, engine.Month)
+		l.Period = pick(t, "period", engine.NoPeriod, engine.Hour, engine.Day, engine.Week, engine.Month)
 	}
 	return l
 }
@@ -40,8 +60,12 @@ func drawShape(t *rapid.T) engine.Limit {
 func drawNumbers(t *rapid.T, l engine.Limit) engine.Limit {
 	l.Count = pick[int64](t, "count", 3, 7, 1, 0, 100, 999_999_937, engine.MaxCount-1, engine.MaxCount)
 	switch l.Algorithm {
+	case engine.FixedWindow:
+		if l.Period != engine.NoPeriod {
+			l.Location = pick(t, "time zone", zones...)
+		}
 	case engine.SlidingLog:
-		l.Count = min(l.Count, 100)
+		l.Count = min(l.Count, 200)
 	case engine.TokenBucket:
 		l.Burst = min(l.Count, 1) * pick[int64](t, "burst", 0, 2, 10, engine.MaxCount)
 	case engine.LeakyBucket:
@@ -50,24 +74,30 @@ func drawNumbers(t *rapid.T, l engine.Limit) engine.Limit {
 	return l
 }
 
-func drawRequest(t *rapid.T, limits []engine.Limit) []engine.Check {
+func drawRequest(t *rapid.T, rules []rule) []engine.Check {
 	checks := make([]engine.Check, rapid.IntRange(1, 4).Draw(t, "checks"))
 	for i := range checks {
-		n := rapid.IntRange(0, len(limits)-1).Draw(t, "limit")
+		n := rapid.IntRange(0, len(rules)-1).Draw(t, "rule")
+		limit := rules[n][pick(t, "tier", 0, 0, 1, 2)]
 		checks[i] = engine.Check{
-			Subject: pick(t, "subject", "alice", "bob"), Name: fmt.Sprint(n), Limit: limits[n],
+			Subject: pick(t, "subject", "alice", "bob"), Name: fmt.Sprint(n), Limit: limit,
 			Cost:   pick[int64](t, "cost", 1, 1, 1, 2, 0, 5, -1, -3, 123_456_789, engine.MaxCount/3, engine.MaxCount+1, -engine.MaxCount/7),
 			Shadow: pick(t, "shadow", false, false, true),
 			Charge: pick(t, "charge", engine.ChargeIfRoom, engine.ChargeIfRoom, engine.ChargeAlways, engine.ChargeIfAllowed, engine.ChargeNever),
 		}
-		if limits[n].Algorithm == engine.SlidingLog {
-			checks[i].Cost = min(checks[i].Cost, 101) // The model is slow on long logs.
+		if limit.Algorithm == engine.SlidingLog {
+			checks[i].Cost = min(checks[i].Cost, 80) // The model is slow on long logs.
 		}
 	}
 	return checks
 }
 
-func drawPause(t *rapid.T, l engine.Limit) time.Duration {
+// drawPause often ends near the end of a period, which time zones disagree on.
+func drawPause(t *rapid.T, now time.Time, l engine.Limit) time.Duration {
+	if l.Period != engine.NoPeriod && rapid.Bool().Draw(t, "to a period's end") {
+		l.Location = pick(t, "whose end", zones...)
+		return l.WindowEnd(now).Sub(now) - pick(t, "short of it", 0, time.Microsecond)
+	}
 	span := pick(t, "span", 0, time.Millisecond, l.Length()/10, l.Length(), 2*l.Length())
 	span = min(span, 400*24*time.Hour)
 	return span / 12 * time.Duration(rapid.IntRange(0, 13).Draw(t, "twelfths"))
@@ -86,17 +116,17 @@ func TestLuaMemoryAndModelAgree(t *testing.T) {
 		for tag := range store.routes.byTag {
 			store.routes.byTag[tag].Store(sh)
 		}
-		limits := []engine.Limit{drawNumbers(rt, drawShape(rt)), drawNumbers(rt, drawShape(rt))}
+		rules := []rule{drawRule(rt), drawRule(rt)}
 
 		for range rapid.IntRange(1, 20).Draw(rt, "batches") {
-			clock.Advance(drawPause(rt, limits[0]))
+			clock.Advance(drawPause(rt, clock.Now(), rules[0][0]))
 			if pick(rt, "change limit", false, false, false, true) {
-				limits[0] = drawNumbers(rt, limits[0])
+				rules[0][0] = drawNumbers(rt, rules[0][0])
 			}
 			requests := make([][]engine.Check, rapid.IntRange(1, 5).Draw(rt, "requests"))
 			calls := make([]*call, len(requests))
 			for i := range requests {
-				requests[i] = drawRequest(rt, limits)
+				requests[i] = drawRequest(rt, rules)
 				calls[i] = &call{ops: appendOps(nil, requests[i]), done: make(chan struct{}, 1)}
 			}
 			if err := sh.send(calls); err != nil {
@@ -124,12 +154,15 @@ func TestRememberedDenialsChangeNoVerdict(t *testing.T) {
 		clock, model := testenv.NewClock(), storetest.Model{}
 		s := open(t, r.URL(), Options{now: clock.Now})
 		defer s.Close()
-		limits := []engine.Limit{drawNumbers(rt, drawShape(rt)), drawNumbers(rt, drawShape(rt))}
-		requests := [][]engine.Check{drawRequest(rt, limits), drawRequest(rt, limits), drawRequest(rt, limits)[:1]}
+		rules := []rule{drawRule(rt), drawRule(rt)}
+		requests := [][]engine.Check{drawRequest(rt, rules), drawRequest(rt, rules), drawRequest(rt, rules)[:1]}
 
-		for range 40 {
-			clock.Advance(pick(rt, "pause", 0, time.Millisecond, 300*time.Millisecond))
+		for range 60 {
+			clock.Advance(pick(rt, "pause", 0, 0, time.Millisecond, time.Millisecond, 300*time.Millisecond))
 			checks := pick(rt, "request", requests...)
+			if rapid.Bool().Draw(rt, "varied") {
+				checks = slices.Concat(checks, drawRequest(rt, rules)[:1])
+			}
 			got, want := decide(t, s, checks...), model.Decide(clock.Now(), checks)
 			if got.Allowed != want.Allowed {
 				rt.Fatalf("%+v\ngot  %+v\nwant %+v", checks, got, want)

@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -85,15 +86,15 @@ func (r *routes) inUse() []*shard {
 	return shards
 }
 
-func (r *routes) anyTagOf(sh *shard) (tag uint8, ok bool) {
+func (r *routes) tagsOf(sh *shard) (served []uint8) {
 	r.mu.Lock() // Not halfway through an update.
 	defer r.mu.Unlock()
 	for tag := range r.byTag {
 		if r.byTag[tag].Load() == sh {
-			return uint8(tag), true
+			served = append(served, uint8(tag))
 		}
 	}
-	return 0, false
+	return served
 }
 
 // discover asks a Cluster for its layout, when it is not yet known or asker is
@@ -130,13 +131,13 @@ func (r *routes) update(source string, slots []redis.ClusterSlot) {
 	r.nodes = []string{}
 	for _, span := range slots {
 		for _, node := range span.Nodes {
-			if addr := withHost(node.Addr, source); !slices.Contains(r.nodes, addr) {
+			if addr := dialable(node.Addr, source); !slices.Contains(r.nodes, addr) {
 				r.nodes = append(r.nodes, addr)
 			}
 		}
 		for tag := range r.byTag {
 			if slot := slotOf(tag); span.Start <= slot && slot <= span.End && len(span.Nodes) > 0 {
-				r.byTag[tag].Store(r.shardLocked(withHost(span.Nodes[0].Addr, source)))
+				r.byTag[tag].Store(r.shardLocked(dialable(span.Nodes[0].Addr, source)))
 			}
 		}
 	}
@@ -152,13 +153,19 @@ func (r *routes) update(source string, slots []redis.ClusterSlot) {
 	}
 }
 
-// withHost completes an address with no host, by which a node means its own.
-func withHost(addr, source string) string {
-	if host, port, err := net.SplitHostPort(addr); err == nil && host == "" {
-		host, _, _ = net.SplitHostPort(source)
-		return net.JoinHostPort(host, port)
+// dialable returns an address that the node at source announced, as Dial takes
+// it. Redirections give IPv6 addresses no brackets, and by no host a node means
+// its own.
+func dialable(addr, source string) string {
+	colon := strings.LastIndexByte(addr, ':')
+	if colon < 0 {
+		return addr
 	}
-	return addr
+	host := strings.Trim(addr[:colon], "[]")
+	if host == "" {
+		host, _, _ = net.SplitHostPort(source)
+	}
+	return net.JoinHostPort(host, addr[colon+1:])
 }
 
 // reroute passes c on if its tag has moved since it was queued.
@@ -181,7 +188,7 @@ func isRedirection(err error) bool {
 // moved or is moving. The script has not run in that case.
 //
 // A slot in motion serves a script only if its keys are all on one node, so
-// the calls then go alone.
+// the calls then go alone. One that is still refused is divided by its caller.
 func (sh *shard) redirect(calls []*call, err error) bool {
 	if sh.store.endpoint.mode != modeCluster || !isRedirection(err) {
 		return false
@@ -190,7 +197,7 @@ func (sh *shard) redirect(calls []*call, err error) bool {
 	owner, moved := redis.IsMovedError(err)
 	importer, ask := redis.IsAskError(err)
 	if moved {
-		routes.move(calls[0].tag(), withHost(owner, sh.addr))
+		routes.move(calls[0].tag(), dialable(owner, sh.addr))
 	}
 	for _, c := range calls {
 		wasAlone := c.alone
@@ -198,8 +205,10 @@ func (sh *shard) redirect(calls []*call, err error) bool {
 		switch c.attempts++; {
 		case c.attempts > maxRedirections:
 			c.finish(unavailable(err))
+		case wasAlone && c.divisible && redis.IsTryAgainError(err):
+			c.finish(errStraddles)
 		case ask:
-			routes.ask(withHost(importer, sh.addr), c)
+			routes.ask(dialable(importer, sh.addr), c)
 		case moved && c.attempts <= 2 || !moved && !wasAlone:
 			routes.submit(c)
 		default:

@@ -3,6 +3,7 @@ package redisstore
 import (
 	"context"
 	"fmt"
+	"math"
 	"sync"
 	"time"
 
@@ -26,6 +27,8 @@ type shard struct {
 	// Owned by run.
 	client  *redis.Client
 	encoder *encoder
+	// toldOfAppend means that the log has said why long logs are written whole.
+	toldOfAppend bool
 
 	wake      chan struct{}
 	retired   chan struct{}
@@ -80,6 +83,8 @@ func (sh *shard) take(calls []*call, limit int) []*call {
 	return calls
 }
 
+func (sh *shard) takeAll() []*call { return sh.take(nil, math.MaxInt) }
+
 func (sh *shard) run() {
 	defer sh.stop()
 	idle := time.NewTicker(idleProbeInterval)
@@ -89,7 +94,8 @@ func (sh *shard) run() {
 		retired := isClosed(sh.retired) // What is queued by then is still sent.
 		var err error
 		if calls = sh.take(calls[:0], maxRoundTrip); len(calls) > 0 {
-			err, used = sh.send(calls), true
+			err = sh.send(sh.fairShare(calls))
+			used = true
 		} else if retired {
 			return
 		} else {
@@ -98,13 +104,13 @@ func (sh *shard) run() {
 			case <-sh.retired:
 			case <-idle.C:
 				if !used {
-					err = sh.probe()
+					err = sh.probe(oneTag)
 				}
 				used = false
 			}
 		}
 		if err != nil {
-			sh.setDown(err)
+			sh.setDown(sh.explain(err))
 			up = sh.pause(firstProbeDelay) && sh.connect()
 		}
 	}
@@ -116,7 +122,7 @@ func (sh *shard) stop() {
 	sh.stopped = true
 	sh.mu.Unlock()
 	sh.disconnect()
-	for _, c := range sh.take(nil, maxQueue) {
+	for _, c := range sh.takeAll() {
 		c.asking = false
 		sh.store.routes.submit(c)
 	}
@@ -164,6 +170,12 @@ func (sh *shard) send(calls []*call) error {
 		}
 		batches = again
 	}
+	if sh.encoder.cannotAppend && !sh.toldOfAppend {
+		sh.toldOfAppend = true
+		sh.store.opts.Logger.Warn(
+			"Redis refuses APPEND or EXPIRE, so long sliding logs are written whole; give the user +append +expire",
+			"redis", sh.addr)
+	}
 	return nil
 }
 
@@ -176,17 +188,18 @@ func (sh *shard) split(calls []*call) []batch {
 		if c.unwanted.Load() || behind && c.optional.Load() || sh.reroute(c) {
 			continue
 		}
-		group, weight := sh.store.groupOf(c.tag()), c.weight()
+		group := sh.store.groupOf(c.tag())
 		if c.alone {
 			batches = append(batches, batch{calls: []*call{c}})
 			continue
 		}
-		if open[group] == 0 || batches[open[group]-1].weight+weight > maxScriptWeight {
+		if open[group] == 0 || !batches[open[group]-1].load.fits(c) {
 			batches = append(batches, batch{})
 			open[group] = len(batches)
 		}
 		b := &batches[open[group]-1]
-		b.calls, b.weight = append(b.calls, c), b.weight+weight
+		b.calls = append(b.calls, c)
+		b.load.add(c)
 	}
 	return batches
 }
@@ -203,12 +216,16 @@ func (sh *shard) exchange(batches []batch, source bool) {
 		b.cmd = sh.encoder.command(ctx, b.calls, source)
 		_ = pipe.Process(ctx, b.cmd) // It only queues.
 	}
-	if _, err := pipe.Exec(ctx); err != nil {
-		for _, b := range batches {
-			if b.cmd.Err() == nil && b.cmd.Val() == "" {
-				b.cmd.SetErr(err) // Never answered.
-			}
-		}
+	_, err := pipe.Exec(ctx)
+	for _, b := range batches {
+		markUnanswered(b.cmd, err)
+	}
+}
+
+// markUnanswered gives a pipeline's error, if any, to a command that has no reply.
+func markUnanswered(cmd *redis.StringCmd, err error) {
+	if cmd.Err() == nil && cmd.Val() == "" {
+		cmd.SetErr(err)
 	}
 }
 

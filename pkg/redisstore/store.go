@@ -19,6 +19,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -62,9 +63,9 @@ type Options struct {
 // Store is an engine.Store on Redis.
 //
 // On a Cluster, the checks of one subject are atomic. A request with several
-// subjects is decided by their shards in parallel, and what some took is given
-// back if another denies it. It never admits too much, but for that moment it
-// can deny a request that would have fitted.
+// subjects is charged to one after another, from the narrowest engine.Scope, and
+// what the earlier ones took is given back if a later one denies it. It never
+// admits too much, but for that moment it can deny a request that would have fitted.
 type Store struct {
 	opts     Options
 	endpoint endpoint
@@ -140,7 +141,11 @@ func (s *Store) Reset(ctx context.Context, checks []engine.Check) error {
 		ops[i].charge, ops[i].cost = chargeForget, 0
 	}
 	defer s.denials.forget(ops)
-	for _, c := range s.start(nil, ops) {
+	var calls []*call
+	for one := range slices.Chunk(ops, 1) { // A slot in motion serves any one key.
+		calls = s.start(calls, one)
+	}
+	for _, c := range calls {
 		if err := c.await(ctx, time.Time{}); err != nil {
 			return err
 		}

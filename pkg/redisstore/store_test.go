@@ -100,6 +100,22 @@ func TestUsesRedisClockAndExpiry(t *testing.T) {
 	}
 }
 
+func TestQuotaOutlivesItsPeriodInEveryZone(t *testing.T) {
+	r := testenv.StartRedis(t)
+	s := open(t, r.URL(), Options{})
+	testenv.AvoidMidnight()
+	for _, period := range []engine.Period{engine.Day, engine.Week, engine.Month, engine.Year} {
+		c := hourly(engine.FixedWindow, "alice", 2)
+		c.Limit.Period = period
+		d := decide(t, s, c)
+		expires := time.UnixMilli(r.Client.PExpireTime(t.Context(), redisKey(c)).Val().Milliseconds())
+		const hawaii, widest = 10 * time.Hour, 26*time.Hour + 2*time.Second
+		if extra := expires.Sub(d.At.Add(d.Results[0].Reset)); extra < hawaii || extra > widest {
+			t.Errorf("%v: the key outlives the period by %v", period, extra)
+		}
+	}
+}
+
 func TestReadsAndRefundsCreateNoKey(t *testing.T) {
 	r := testenv.StartRedis(t)
 	s := open(t, r.URL(), Options{})
@@ -184,6 +200,7 @@ func TestCallsShareScriptsAndSurviveAFlush(t *testing.T) {
 	c := hourly(engine.SlidingWindow, "alice", 1e6)
 
 	const requests = 1000
+	probes := r.ScriptRuns(t)
 	r.Do(t, "client", "pause", "60000", "write")
 	var calls []*call
 	for range requests {
@@ -193,7 +210,7 @@ func TestCallsShareScriptsAndSurviveAFlush(t *testing.T) {
 	for _, call := range calls {
 		testenv.Must(t, call.await(t.Context(), time.Time{}))
 	}
-	if runs := r.ScriptRuns(t); runs < requests/maxScriptWeight || runs > requests/maxScriptWeight+2 {
+	if runs := r.ScriptRuns(t) - probes; runs < requests/maxScriptWeight || runs > requests/maxScriptWeight+2 {
 		t.Errorf("%d requests took %d scripts of at most %d", requests, runs, maxScriptWeight)
 	}
 	if got := used(t, s, c); got != requests {

@@ -1,5 +1,5 @@
 -- Decides a batch of requests, in order, at one instant: one MGET, then one
--- SET for each key that changed. The reply is described in batch.go.
+-- write for each key that changed. The reply is described in batch.go.
 
 -- The values of engine.Charge, then those of op.go.
 local IF_ROOM, IF_ALLOWED, ALWAYS, IF_OVERSHOT, FORGET = 0, 1, 2, 4, 5
@@ -8,7 +8,7 @@ local reply = { pack('<d', now) }
 
 if specCount == 0 then
   -- A probe. This writes nothing, yet fails on a Redis that takes no writes.
-  redis.call('MGET', KEYS[1])
+  redis.call('MGET', unpack(KEYS))
   redis.call('SET', KEYS[1], '', 'XX', 'PX', 1)
   return reply[1]
 end
@@ -24,11 +24,12 @@ for i = 1, specCount do
     read('<BBBdddddddd', input, cursor)
   if expires > 0 and now >= expires then cost = 0 end
   local need = max(cost, 0)
-  if id == LEAKY_BUCKET then need = min(need, 1) end
+  local queues = id == LEAKY_BUCKET and count >= max(cost, 1)
+  if queues then need = min(need, 1) end
   specs[i] = {
     algorithm = algorithms[id + 1], charge = charge, shadow = shadow == 1, cost = cost,
     count = count, window = window, maxDelay = maxDelay, periodEnd = periodEnd,
-    at = at > 0 and at or now, target = capacity - need, queues = id == LEAKY_BUCKET and count > 0,
+    at = at > 0 and at, target = capacity - need, queues = queues,
   }
 end
 
@@ -39,6 +40,37 @@ local STATE, STATE_SIZE = '<I7I7I7', 21
 local call, keys = redis.call, KEYS
 local stored = call('MGET', unpack(keys))
 local counters = {}
+
+local function load(state, spec)
+  local algorithm = spec.algorithm
+  if algorithm == slidingLog then return loadLog(state, spec) end
+  if state and #state == STATE_SIZE then
+    local stamp, count, extra = read(STATE, state)
+    if count <= MAX_COUNT and extra <= MAX_COUNT then return algorithm.load(stamp, count, extra, spec) end
+  end
+  return algorithm.load(0, 0, 0, spec)
+end
+
+-- reload returns a counter that is already loaded, as spec would find it in a
+-- script of its own. Specs may differ in rate or time zone, and one that changed
+-- nothing must leave no trace.
+local function reload(key, spec)
+  local before, c = counters[key], nil
+  if before.log then
+    c = before
+    c.spec = spec
+  elseif before.changed then
+    c = spec.algorithm.load(before.stamp, before.count, before.extra, spec)
+    c.changed = true
+    c.sameEnd = c.sameEnd and before.sameEnd
+    c.leastKeep = max(spec.algorithm.keep(before), before.leastKeep or 0)
+  else
+    c = load(stored[key], spec)
+  end
+  c.held = before.held
+  counters[key] = c
+  return c
+end
 
 -- waitFor returns the time until c falls to target, or nil if it never will.
 local function waitFor(c, spec, target)
@@ -81,18 +113,15 @@ for position = cursor, #input, 5 do
   local key, specIndex, last = read('<HHB', input, position)
   local spec, c = specs[specIndex], counters[key]
   local cost, charge = spec.cost, spec.charge
-  if not c or charge == FORGET then
-    local state, algorithm = charge ~= FORGET and stored[key], spec.algorithm
-    if algorithm == slidingLog then
-      c = loadLog(state, spec)
-    else
-      local stamp, count, extra = 0, 0, 0
-      if state and #state == STATE_SIZE then stamp, count, extra = read(STATE, state) end
-      if count > MAX_COUNT or extra > MAX_COUNT then stamp, count, extra = 0, 0, 0 end
-      c = algorithm.load(stamp, count, extra, spec)
-    end
+  if charge == FORGET then
+    c = load(nil, spec)
+    c.changed = stored[key] ~= false
     counters[key] = c
-    if charge == FORGET and stored[key] then c.changed = true end
+  elseif not c then
+    c = load(stored[key], spec)
+    counters[key] = c
+  elseif c.spec ~= spec then
+    c = reload(key, spec)
   end
 
   local target, delay = spec.target - c.held, 0
@@ -117,19 +146,35 @@ for position = cursor, #input, 5 do
       c.held = held < MAX_COUNT and held or MAX_COUNT
     end
     reply[replies] = ''
-    waiting[top + 1], waiting[top + 2], waiting[top + 3] = replies, c, spec
+    waiting[top + 1], waiting[top + 2], waiting[top + 3] = replies, key, spec
     waiting[top + 4], waiting[top + 5], waiting[top + 6] = target, delay, due
     top = top + 6
   end
 
   if last == 1 then
     for i = 1, top, 6 do
-      c = waiting[i + 1]
+      key, spec = waiting[i + 1], waiting[i + 2]
+      c = counters[key]
+      if c.spec ~= spec then c = reload(key, spec) end
       c.held = 0
-      reply[waiting[i]] = settle(c, waiting[i + 2], waiting[i + 3], waiting[i + 4], allowed and waiting[i + 5])
+      reply[waiting[i]] = settle(c, spec, waiting[i + 3], waiting[i + 4], allowed and waiting[i + 5])
     end
     allowed, top = true, 0
   end
+end
+
+-- A log shorter than this is cheaper to write whole.
+local LONG_LOG_BYTES = 512
+
+-- appendTo writes only what was added to a long log, and reports whether it did.
+-- Once a fifth of the string has expired, it is written whole without that part.
+local function appendTo(key, c, expiry)
+  if mayAppend == 0 or c.whole or #c.log < LONG_LOG_BYTES or 4 * c.skipped > c.used then return false end
+  local function runs(command, argument) return type(redis.pcall(command, key, argument)) == 'number' end
+  if runs('EXPIRE', expiry) and runs('APPEND', addedEntries(c)) then return true end
+  mayAppend = 0
+  reply[replies + 1] = '!'
+  return false
 end
 
 -- Setting an expiry costs Redis as much as the write, and formatting a number
@@ -138,20 +183,23 @@ end
 local secondsText = {}
 for key = 1, #keys do
   local c = counters[key]
-  if c.changed then
-    local state = c.log or pack(STATE, c.stamp, c.count, c.extra)
-    if c.sameEnd then
-      call('SET', keys[key], state, 'KEEPTTL')
-    else
-      -- Redis times an expiry from the start of the script, a moment before now.
-      local keep = c.spec.algorithm.keep(c) + 1001000
-      local seconds = (keep - keep % 1000000) / 1000000
-      local text = secondsText[seconds]
-      if not text then
-        text = string.format('%d', max(seconds, minTTL))
-        secondsText[seconds] = text
-      end
-      call('SET', keys[key], state, 'EX', text)
+  if c.changed and c.sameEnd then
+    call('SET', keys[key], pack(STATE, c.stamp, c.count, c.extra), 'KEEPTTL')
+  elseif c.changed then
+    local keep = c.spec.algorithm.keep(c)
+    if c.leastKeep then keep = max(keep, c.leastKeep) end
+    -- Redis times an expiry from the start of the script, a moment before now.
+    keep = keep + 1001000
+    local seconds = (keep - keep % 1000000) / 1000000
+    local expiry = secondsText[seconds]
+    if not expiry then
+      expiry = string.format('%d', max(seconds, minTTL))
+      secondsText[seconds] = expiry
+    end
+    if not c.log then
+      call('SET', keys[key], pack(STATE, c.stamp, c.count, c.extra), 'EX', expiry)
+    elseif not appendTo(keys[key], c, expiry) then
+      call('SET', keys[key], entriesInUse(c), 'EX', expiry)
     end
   end
 end

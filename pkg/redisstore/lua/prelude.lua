@@ -10,7 +10,7 @@ local MAX_COUNT, MAX_WAIT = 2 ^ 53, 2 ^ 52
 
 -- ARGV[1] is described in batch.go.
 local input = ARGV[1]
-local now, validFrom, validUntil, minTTL, specCount, cursor = read('<ddddH', input)
+local now, validFrom, validUntil, minTTL, mayAppend, specCount, cursor = read('<ddddBH', input)
 if now == 0 then
   local time = redis.call('TIME')
   now = time[1] * 1000000 + time[2]

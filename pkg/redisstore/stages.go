@@ -1,0 +1,74 @@
+package redisstore
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+// A request that no one script can decide is divided into calls. Charging them
+// all at once would let a client that its own limit denies use up a shared one
+// until the refund arrives. So they go in stages, the narrowest first.
+
+// maxStages bounds a request's round trips. The last stage takes all that is left.
+const maxStages = 5
+
+// divide returns the calls of a request, in the order in which to send them.
+func (s *Store) divide(calls []*call, ops []op) []*call {
+	together := func(op, op) bool { return true }
+	if s.sharded.Load() && slices.ContainsFunc(ops, func(o op) bool { return o.tag != ops[0].tag }) {
+		together = func(a, b op) bool { return a.tag == b.tag && a.scope == b.scope }
+	}
+	for i := range ops {
+		calls = place(calls, 0, ops[i], i, together)
+	}
+	for _, c := range calls {
+		c.divisible = len(c.ops) > 1
+	}
+	slices.SortStableFunc(calls, compareCalls)
+	return calls
+}
+
+// divideByKey replaces a call that straddles two nodes with one for each key,
+// among those that are still to be sent.
+func divideByKey(c *call, waiting []*call) []*call {
+	var parts []*call
+	for i := range c.ops {
+		parts = place(parts, 0, c.ops[i], c.indices[i], func(a, b op) bool { return a.key == b.key })
+	}
+	parts = append(parts, waiting...)
+	slices.SortStableFunc(parts, compareCalls)
+	return parts
+}
+
+// compareCalls puts first the calls that no verdict can undo, then the rest by
+// scope. Of two with the same scope, the smaller limit is likelier to be one client's.
+func compareCalls(a, b *call) int {
+	return cmp.Or(
+		cmp.Compare(boolByte(a.isConditional()), boolByte(b.isConditional())),
+		cmp.Compare(a.ops[0].scope, b.ops[0].scope),
+		cmp.Compare(a.ops[0].limit.Count, b.ops[0].limit.Count),
+	)
+}
+
+func (c *call) isConditional() bool { return slices.ContainsFunc(c.ops, op.isConditional) }
+
+// stageSize returns how many of the waiting calls can go together.
+func stageSize(waiting []*call) int {
+	conditional := slices.IndexFunc(waiting, (*call).isConditional)
+	if conditional < 0 {
+		return len(waiting)
+	}
+	return max(conditional, 1)
+}
+
+// onlyTest keeps a call from charging for a request that is already denied. Its
+// results are still needed, since one of them may have the longest wait.
+func (c *call) onlyTest() {
+	for i := range c.ops {
+		if c.ops[i].isConditional() {
+			c.ops[i].charge = engine.ChargeNever
+		}
+	}
+}
