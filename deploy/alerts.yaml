@@ -37,6 +37,13 @@ groups:
         annotations:
           summary: "A gateway's calls end as {{ $labels.result }}, so its requests are not limited."
 
+      - alert: WeirMeterNotCharged
+        expr: weir_meter_unreported_requests > 1000 or rate(weir_unknown_meter_total[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Amounts for {{ $labels.domain }} are not reaching a meter, so it limits nothing. The log says which."
+
       - alert: WeirDenyingMostRequests
         expr: sum by (domain) (rate(weir_requests_total{result="denied"}[5m])) / sum by (domain) (rate(weir_requests_total[5m])) > 0.5
         for: 10m

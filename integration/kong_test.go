@@ -150,6 +150,16 @@ func TestKongPolicyThatDoesNotLoad(t *testing.T) {
 	})
 }
 
+func TestKongWarnsOfAQuotaThatAnEditRestarts(t *testing.T) {
+	onEveryKong(t, func(t *testing.T, g gateway) {
+		for _, name := range []string{"plan", "tariff"} {
+			g.configure(entries{"": inline("api", "{name: "+name+", limits: {quota: 9/month}}")})
+			expectAllowed(t, 2, 2, "GET "+g.url+"/")
+		}
+		testenv.Contains(t, g.log(), "starts afresh: it seems to have been rule")
+	})
+}
+
 func TestKongDescriptorFile(t *testing.T) {
 	testenv.AvoidMidnight()
 	onEveryKong(t, func(t *testing.T, g gateway) {

@@ -132,7 +132,7 @@ func scrapeEveryMetric(t *testing.T) string {
 	s := startServer(t, "--redis", redis.URL(), patient, "--config",
 		tempFile(t, "{domain: api, rules: [{name: q, limits: {quota: 1/year, overage: allow}}, {name: m, meter: tokens, limits: 9/s}]}"))
 	conn := s.dial(t, nil)
-	passes(t, conn, 2, "user=a")
+	passes(t, conn, 2, "user=a meter=misspelt")
 	_, err := rlsv3.NewRateLimitServiceClient(conn).ShouldRateLimit(t.Context(), &rlsv3.RateLimitRequest{Domain: "api", HitsAddend: 1,
 		Descriptors: []*ratelimitv3.RateLimitDescriptor{{Entries: []*ratelimitv3.RateLimitDescriptor_Entry{{Key: "meter", Value: "tokens"}}}}})
 	testenv.Must(t, err)

@@ -71,7 +71,9 @@ func (s *Server) Handler() http.Handler {
 	for _, route := range []string{"/{$}", "/page.css", "/page.js"} {
 		mux.Handle("GET "+route, http.FileServerFS(assets))
 	}
-	mux.HandleFunc("GET "+StatusPath, func(w http.ResponseWriter, _ *http.Request) { respond(w, http.StatusOK, s.status()) })
+	mux.HandleFunc("GET "+StatusPath, func(w http.ResponseWriter, r *http.Request) {
+		respond(w, http.StatusOK, s.status(s.isOperator(r)))
+	})
 	mux.HandleFunc("/rlconfig", s.serveRLConfig)
 
 	mux.Handle("GET "+TopPath, s.guard(http.HandlerFunc(s.serveTop)))

@@ -9,20 +9,28 @@ import (
 	"strings"
 )
 
+// isOperator reports whether r may use the guarded routes.
+func (s *Server) isOperator(r *http.Request) bool {
+	if s.Token == "" {
+		return s.Loopback
+	}
+	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	got, want := sha256.Sum256([]byte(token)), sha256.Sum256([]byte(s.Token))
+	return strings.EqualFold(scheme, "Bearer") && subtle.ConstantTimeCompare(got[:], want[:]) == 1
+}
+
 // guard applies Token to a route.
 func (s *Server) guard(next http.Handler) http.Handler {
-	want := sha256.Sum256([]byte(s.Token))
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-		got := sha256.Sum256([]byte(token))
 		switch {
-		case s.Token == "" && !s.Loopback:
-			fail(w, http.StatusForbidden, "this route is off: the admin listener is not on loopback, and the server has no --admin-token")
-		case s.Token != "" && (!strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare(got[:], want[:]) != 1):
+		case s.isOperator(r):
+			next.ServeHTTP(w, r)
+		case s.Token == "":
+			fail(w, http.StatusForbidden,
+				"this route is off: the admin listener is not on loopback, and the server has no --admin-token")
+		default:
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			fail(w, http.StatusUnauthorized, "this route needs the server's --admin-token as a bearer token")
-		default:
-			next.ServeHTTP(w, r)
 		}
 	})
 }

@@ -61,3 +61,26 @@ func TestWhoMayUseWhichRoute(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyAnOperatorSeesAFilesText(t *testing.T) {
+	const policy = "{domain: api, rules: [{name: a, limits: 1/m, match: {path: /private/.*}}]}"
+	r := limitertest.New(t, policy)
+	source := &reload.Source{Metrics: r.Metrics, Log: r.Logger()}
+	testenv.Must(t, source.Apply([]descriptors.File{{Name: "p.yaml", Text: []byte(policy)}}))
+	if source.Apply([]descriptors.File{{Name: "p.yaml", Text: []byte("domain: api\nrules: []\ncolour: red")}}) == nil {
+		t.Fatal("a bad file loaded")
+	}
+	handler := (&Server{
+		Source: source, Store: &stores.Store{Store: r.Store}, Metrics: r.Metrics,
+		Ready: func() bool { return true }, Token: "s3cret",
+	}).Handler()
+	status := func(token string) string {
+		request, got := httptest.NewRequest(http.MethodGet, StatusPath, nil), httptest.NewRecorder()
+		request.Header.Set("Authorization", "Bearer "+token)
+		handler.ServeHTTP(got, request)
+		return got.Body.String()
+	}
+	testenv.Contains(t, status("s3cret"), "p.yaml:3", "colour", "p.yaml:1", "/private")
+	testenv.Contains(t, status("wrong"), "p.yaml:3", "p.yaml:1")
+	testenv.Omits(t, status("wrong"), "colour", "/private")
+}

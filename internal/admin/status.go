@@ -2,6 +2,7 @@ package admin
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"net/http"
@@ -61,8 +62,21 @@ func errorText(err error) string {
 	return err.Error()
 }
 
-func (s *Server) status() Status {
+// placesOnly returns problems without their messages, which quote the files.
+func placesOnly(problems descriptors.Problems) descriptors.Problems {
+	places := slices.Clone(problems)
+	for i := range places {
+		places[i].Message = "see the server's log, or ask with its --admin-token"
+	}
+	return slices.Compact(places)
+}
+
+// status says what is wrong with the configuration only to an operator.
+func (s *Server) status(forOperator bool) Status {
 	loadedAt, err := s.Source.Status()
+	if problems, found := errors.AsType[descriptors.Problems](err); found && !forOperator {
+		err = placesOnly(problems)
+	}
 	status := Status{
 		Version: version.String(), Ready: s.Ready(), Redis: []ShardStatus{}, Rules: []RuleStatus{},
 		Config: ConfigStatus{Source: s.Source.Name, LoadedAt: loadedAt, Domains: []string{}, Error: errorText(err)},
@@ -74,7 +88,11 @@ func (s *Server) status() Status {
 	if config == nil {
 		return status
 	}
-	for _, warning := range config.Warnings {
+	warnings := config.Warnings
+	if !forOperator {
+		warnings = placesOnly(warnings)
+	}
+	for _, warning := range warnings {
 		status.Config.Warnings = append(status.Config.Warnings, warning.String())
 	}
 	byRule := map[metrics.RuleKey][]*metrics.RuleCounts{}

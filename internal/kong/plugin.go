@@ -62,7 +62,7 @@ func (p *Plugin) start(config []byte) int32 {
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if h.current.Load() == nil && h.entry.EntryID != "" {
+	if h.current.Load() == nil {
 		p.inheritLocked(h)
 	}
 	p.warnOfSharedDomainLocked(h)
@@ -92,7 +92,7 @@ func (p *Plugin) configure(h *Handler, config []byte) {
 	}
 	source := policySource{h.entry.PolicyFile, h.entry.Policy}
 	policy, release, _ := p.policies.acquire(source, func() (*reload.Source, func(), error) {
-		policy, stop := p.openPolicy(source)
+		policy, stop := p.openPolicy(source, p.configOf(h.entry.EntryID))
 		return policy, stop, nil
 	})
 	h.policy, h.release = policy, append(h.release, release)
@@ -100,19 +100,37 @@ func (p *Plugin) configure(h *Handler, config []byte) {
 	h.bound()
 }
 
-// inheritLocked gives h the policy of the entry's latest instance that has one.
-// Kong starts an edited entry's instance before it closes the old one.
-func (p *Plugin) inheritLocked(h *Handler) {
+// latestLocked returns the binding of an entry's latest instance that has one, or
+// nil. Kong starts an edited entry's instance before it closes the old one.
+func (p *Plugin) latestLocked(entryID string) *binding {
 	var latest *Handler
-	for _, other := range p.instances {
-		if other.entry.EntryID == h.entry.EntryID && other.current.Load() != nil && (latest == nil || other.started.After(latest.started)) {
-			latest = other
+	for _, h := range p.instances {
+		if h.entry.EntryID == entryID && h.current.Load() != nil && (latest == nil || h.started.After(latest.started)) {
+			latest = h
 		}
 	}
-	if latest != nil {
-		h.current.Store(latest.current.Load())
+	if latest == nil || entryID == "" {
+		return nil
+	}
+	return latest.current.Load()
+}
+
+// inheritLocked gives h the entry's last good policy, if it has had one.
+func (p *Plugin) inheritLocked(h *Handler) {
+	if b := p.latestLocked(h.entry.EntryID); b != nil {
+		h.current.Store(b)
 		p.Log.Error("keeping the entry's last good policy", "plugin_id", h.entry.EntryID)
 	}
+}
+
+// configOf returns the configuration that an entry has been using, or nil.
+func (p *Plugin) configOf(entryID string) *descriptors.Config {
+	p.mu.RLock()
+	defer p.mu.RUnlock()
+	if b := p.latestLocked(entryID); b != nil {
+		return b.config
+	}
+	return nil
 }
 
 // warnOfSharedDomainLocked logs if another entry's policy would share h's counters.
@@ -129,9 +147,10 @@ func (p *Plugin) warnOfSharedDomainLocked(h *Handler) {
 	}
 }
 
-func (p *Plugin) openPolicy(from policySource) (source *reload.Source, stop func()) {
+func (p *Plugin) openPolicy(from policySource, previous *descriptors.Config) (source *reload.Source, stop func()) {
 	// Kong has no setting to let a request through when a plugin fails.
-	source = &reload.Source{Name: from.file, Options: descriptors.Options{LocalFallback: true}, Metrics: p.Metrics, Log: p.Log}
+	opts := descriptors.Options{LocalFallback: true, Previous: previous}
+	source = &reload.Source{Name: from.file, Options: opts, Metrics: p.Metrics, Log: p.Log}
 	source.OnLoad = func(_ *descriptors.Config, err error) {
 		if err != nil && source.Config() == nil {
 			reload.LogProblems(p.Log, "policy not loaded", err)

@@ -9,45 +9,48 @@ import (
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
-// maxHeld bounds the requests that leaky buckets hold at once.
-const maxHeld = 10_000
+// mayHold reports whether a leaky bucket may admit the request ahead of its turn.
+func mayHold(checks []engine.Check) bool {
+	return slices.ContainsFunc(checks, func(c engine.Check) bool { return c.Limit.MaxDelay > 0 })
+}
 
-// reserveHold shortens the delays that checks permit to what the caller can
-// wait for, or to nothing if too many requests are held, so that a request is
-// never given a turn that it cannot take. If it reports true, it has added one
-// to l.holding.
-func (l *Limiter) reserveHold(ctx context.Context, checks []engine.Check) bool {
-	if !slices.ContainsFunc(checks, func(c engine.Check) bool { return c.Limit.MaxDelay > 0 }) {
-		return false
-	}
+// patience returns how long the caller can wait for a turn.
+func (l *Limiter) patience(ctx context.Context) time.Duration {
 	patience := time.Duration(math.MaxInt64)
 	if deadline, ok := ctx.Deadline(); ok {
-		// The rest is for the store and the reply. Rounding keeps repeated
-		// requests identical, so that their denials can be remembered.
+		// The rest is for the store and the reply.
 		left := time.Until(deadline)
-		patience = max(0, left-min(left/3, 100*time.Millisecond)).Truncate(5 * time.Millisecond)
+		patience = roundedDelay(left - min(left/3, 100*time.Millisecond))
 	}
 	if l.opts.MaxHold > 0 {
 		patience = min(patience, l.opts.MaxHold)
 	}
-	if l.holding.Add(1) > maxHeld {
-		patience = 0
-	}
+	return patience
+}
+
+// roundedDelay keeps repeated requests identical, so that their denials can be remembered.
+func roundedDelay(d time.Duration) time.Duration { return max(0, d).Truncate(5 * time.Millisecond) }
+
+// capDelays keeps a request from being given a turn that it cannot take.
+func capDelays(checks []engine.Check, patience time.Duration) {
 	for i := range checks {
 		checks[i].Limit.MaxDelay = min(checks[i].Limit.MaxDelay, patience)
 	}
-	return true
 }
 
-// hold waits for the request's turn, but lets it go early rather than miss the
-// deadline after a slow store.
-func (l *Limiter) hold(ctx context.Context, a *Answer) {
-	var delay time.Duration
-	for i, r := range a.Results {
-		if !a.Checks[i].Shadow {
+// delayOf returns how long a request must wait for the last of its turns.
+func delayOf(checks []engine.Check, results []engine.Result) (delay time.Duration) {
+	for i, r := range results {
+		if !checks[i].Shadow {
 			delay = max(delay, r.Delay)
 		}
 	}
+	return delay
+}
+
+// hold waits for delay, but lets the request go early rather than miss the
+// deadline after a slow store.
+func (l *Limiter) hold(ctx context.Context, delay time.Duration) {
 	if deadline, ok := ctx.Deadline(); ok {
 		left := time.Until(deadline)
 		delay = min(delay, left-min(left/4, 50*time.Millisecond))

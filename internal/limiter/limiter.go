@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"log/slog"
 	"runtime/debug"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/time/rate"
@@ -42,10 +41,13 @@ type Limiter struct {
 	// Denied counts the clients denied of late.
 	Denied top.Recent
 
-	holding  atomic.Int64
+	places   places
+	lines    lines
 	released chan struct{}
 
-	logDenial, logShadow, logUnmatched, logUnknown, logInvalid, logPanic rate.Sometimes
+	logDenial, logShadow                           rate.Sometimes
+	logUnmatched, logUnknown, logInvalid, logPanic rate.Sometimes
+	logUnreported, logUnknownMeter                 rate.Sometimes
 }
 
 // New returns a limiter.
@@ -54,7 +56,9 @@ func New(opts Options) *Limiter {
 	for _, s := range []*rate.Sometimes{&l.logDenial, &l.logShadow} {
 		s.First, s.Interval = 10, time.Second
 	}
-	for _, s := range []*rate.Sometimes{&l.logUnmatched, &l.logUnknown, &l.logInvalid, &l.logPanic} {
+	for _, s := range []*rate.Sometimes{
+		&l.logUnmatched, &l.logUnknown, &l.logInvalid, &l.logPanic, &l.logUnreported, &l.logUnknownMeter,
+	} {
 		s.First, s.Interval = 3, 10*time.Second
 	}
 	return l
@@ -75,21 +79,47 @@ func (l *Limiter) Decide(ctx context.Context, config *descriptors.Config, store 
 	case err != nil:
 		l.reportInvalid(err)
 		return fmt.Errorf("%w: %w", ErrBadCall, err)
+	case mayHold(a.Checks):
+		return l.decideAndHold(ctx, store, call, a, start)
 	case len(a.Checks) > 0:
-		mayHold := l.reserveHold(ctx, a.Checks)
-		if mayHold {
-			defer l.holding.Add(-1)
-		}
-		if err := a.Decide(ctx, store); err != nil {
-			l.reportFailure(a, err)
+		if err := l.decide(ctx, store, a); err != nil {
 			return err
-		}
-		a.Allowed = a.Allowed || l.opts.Shadow
-		if mayHold && !a.Over && !l.opts.Shadow {
-			defer l.hold(ctx, a)
 		}
 	}
 	l.report(call, a, start)
+	return nil
+}
+
+func (l *Limiter) decide(ctx context.Context, store engine.Store, a *Answer) error {
+	if err := a.Decide(ctx, store); err != nil {
+		l.reportFailure(a, err)
+		return err
+	}
+	a.Allowed = a.Allowed || l.opts.Shadow
+	return nil
+}
+
+func (l *Limiter) decideAndHold(
+	ctx context.Context, store engine.Store, call *descriptors.Call, a *Answer, start time.Time,
+) error {
+	var patience time.Duration
+	if client := clientOf(call, a.Checks); l.places.take(client) {
+		defer l.places.leave(client)
+		patience = l.patience(ctx)
+	}
+	capDelays(a.Checks, patience)
+
+	turns := &turnTaker{Store: store, limiter: l}
+	if !l.opts.Shadow && patience > 0 {
+		store = turns
+	}
+	if err := l.decide(ctx, store, a); err != nil {
+		return err
+	}
+	l.report(call, a, start.Add(turns.waited))
+	if !a.Over && !l.opts.Shadow {
+		l.hold(ctx, delayOf(a.Checks, a.Results))
+	}
 	return nil
 }
 

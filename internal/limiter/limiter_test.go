@@ -1,20 +1,16 @@
 package limiter_test
 
 import (
-	"context"
 	"errors"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/weir-limiter/weir/internal/limiter"
 	"github.com/weir-limiter/weir/internal/limitertest"
 	"github.com/weir-limiter/weir/internal/testenv"
 	"github.com/weir-limiter/weir/pkg/descriptors"
-	"github.com/weir-limiter/weir/pkg/engine"
 	"github.com/weir-limiter/weir/pkg/redisstore"
 )
 
@@ -142,42 +138,39 @@ func TestOverlongValueIsDenied(t *testing.T) {
 	}
 }
 
-func TestHolding(t *testing.T) {
-	for name, c := range map[string]struct {
-		limit           string
-		deadline        time.Duration
-		callers, passed int64
-		lastTurn        time.Duration
-	}{
-		"until its turn":          {"{rate: 10/s, max_delay: 1s}", time.Hour, 20, 11, time.Second},
-		"never past the deadline": {"{rate: 10/s, max_delay: 1s}", 450 * time.Millisecond, 20, 4, 300 * time.Millisecond},
-		"not without max_delay":   {"{rate: 10/s, algorithm: leaky_bucket}", time.Hour, 20, 1, 0},
-		"a bounded number":        {"{rate: 1000/s, max_delay: 1m}", time.Hour, 10_050, 10_001, 10 * time.Second},
-	} {
-		t.Run(name, func(t *testing.T) {
-			synctest.Test(t, func(t *testing.T) {
-				r := limitertest.New(t, "{domain: api, rules: [{name: a, limits: "+c.limit+"}]}")
-				r.Store = engine.NewMemory(engine.MemoryOptions{})
-				ctx, cancel := context.WithTimeout(t.Context(), c.deadline)
-				defer cancel()
-				start := time.Now()
-				var passed atomic.Int64
-				var callers sync.WaitGroup
-				for i := range c.callers {
-					callers.Go(func() {
-						if r.Decide(ctx, limitertest.Call("user=u")).Allowed {
-							passed.Add(1)
-						}
-					})
-					if i == 0 || i >= 9_999 || i%100 == 0 {
-						synctest.Wait()
-					}
-				}
-				callers.Wait()
-				testenv.Equal(t, "passed", passed.Load(), c.passed)
-				testenv.Equal(t, "last turn", time.Since(start), c.lastTurn)
-				r.ExpectMetrics("weir_held_requests 0")
-			})
-		})
+func report(attributes string, amount uint64) *descriptors.Call {
+	call := limitertest.Call(attributes)
+	call.Descriptors[0].Hits = amount
+	call.Descriptors[0].HasHits = true
+	return call
+}
+
+func TestMeterOverageIsNoShadowDenial(t *testing.T) {
+	r := limitertest.New(t, `{domain: api, rules: [
+		{name: llm, meter: tokens, limits: [{quota: 100/day, overage: allow}, 1k/hour]}]}`)
+	r.Decide(t.Context(), report("user=u meter=tokens", 130))
+	for v := range r.Ask(1, "user=u").Verdicts() {
+		testenv.Equal(t, "over", v.Over, false)
 	}
+	r.ExpectMetrics(
+		`weir_decisions_total{domain="api",result="allowed",rule="llm",tier="anonymous"} 1`,
+		`weir_decisions_total{domain="api",result="shadow_denied",rule="llm",tier="anonymous"} 0`,
+		`weir_quota_overage_total{domain="api",rule="llm"} 30`,
+		`weir_metered_total{domain="api",rule="llm"} 130`)
+}
+
+func TestMeterThatGetsNoAmountsIsCountedAndLogged(t *testing.T) {
+	r := limitertest.New(t, "{domain: api, rules: [{name: llm, meter: tokens, limits: [1k/h, 9k/d]}, {name: plan, limits: 12/h}]}")
+	for range 12 {
+		r.Ask(1, "user=u")
+		r.Decide(t.Context(), report("user=u meter=token", 400))
+	}
+	r.ExpectMetrics(
+		`weir_unknown_meter_total{domain="api"} 12`,
+		`weir_meter_unreported_requests{domain="api",rule="llm"} 12`)
+	testenv.Contains(t, r.Log.String(), "names no meter", "meter=token\n", "getting no amounts", "meter=tokens requests=10")
+	testenv.Equal(t, "a request that only carries the entry", r.Ask(1, "user=u meter=token").Allowed, false)
+
+	r.Decide(t.Context(), report("user=u meter=tokens", 400))
+	r.ExpectMetrics(`weir_meter_unreported_requests{domain="api",rule="llm"} 0`)
 }

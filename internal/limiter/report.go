@@ -49,7 +49,11 @@ func (l *Limiter) report(call *descriptors.Call, a *Answer, start time.Time) {
 		l.reportVerdict(a, v, start)
 	}
 	for i := range a.Results {
-		l.reportAmounts(a, i)
+		l.reportQuota(a, i)
+	}
+	if a.Domain.IsPolicy() {
+		l.reportMeters(a)
+		l.reportUnknownMeters(call, a)
 	}
 }
 
@@ -74,13 +78,10 @@ func (l *Limiter) reportVerdict(a *Answer, v Verdict, now time.Time) {
 	}
 }
 
-// reportAmounts accounts for what check i added to a meter or a quota.
-func (l *Limiter) reportAmounts(a *Answer, i int) {
+// reportQuota accounts for what check i added to a quota.
+func (l *Limiter) reportQuota(a *Answer, i int) {
 	m, c, r := l.opts.Metrics, &a.Checks[i], &a.Results[i]
 	domain, rule := a.Domain.Name, a.Matches[i].Rule.Name
-	if a.isReport(i) && c.Cost > 0 {
-		m.Metered.WithLabelValues(domain, rule).Add(float64(c.Cost))
-	}
 	// A local count would have every replica warn of the same crossing.
 	if c.Limit.Period == engine.NoPeriod || r.Degraded {
 		return

@@ -33,11 +33,19 @@ type RuleCounts struct {
 	Allowed, Denied, ShadowDenied, NearLimit atomic.Int64
 }
 
+// MeterCounts tell whether a meter rule is getting its amounts.
+type MeterCounts struct {
+	// Unreported counts the requests that it has passed since its last amount.
+	Unreported atomic.Int64
+	Reported   atomic.Bool
+}
+
 // Counts are the counters that every request touches. They are plain atomics,
 // which cost less than a labelled lookup and which the status page can read.
 type Counts struct {
-	calls table[string, [len(outcomeLabels)]atomic.Int64]
-	rules table[RuleKey, RuleCounts]
+	calls  table[string, [len(outcomeLabels)]atomic.Int64]
+	rules  table[RuleKey, RuleCounts]
+	meters table[RuleKey, MeterCounts] // with no tier
 }
 
 // CountCall counts one call. The domain is "" if it is not a configured one.
@@ -45,6 +53,11 @@ func (c *Counts) CountCall(domain string, outcome Outcome) { c.calls.get(domain)
 
 // Rule returns the counters for key.
 func (c *Counts) Rule(key RuleKey) *RuleCounts { return c.rules.get(key) }
+
+// Meter returns the counts of a meter rule.
+func (c *Counts) Meter(domain, rule string) *MeterCounts {
+	return c.meters.get(RuleKey{Domain: domain, Rule: rule})
+}
 
 // Rules returns the counters of every rule that a request has met.
 func (c *Counts) Rules() map[RuleKey]*RuleCounts { return c.rules.all() }
@@ -65,6 +78,11 @@ func (c *Counts) KeepRulesOf(configs ...*descriptors.Config) {
 			c.rules.rows.Delete(key)
 		}
 	}
+	for key := range c.meters.all() {
+		if !exists[key] {
+			c.meters.rows.Delete(key)
+		}
+	}
 }
 
 var (
@@ -74,6 +92,8 @@ var (
 		"Requests that met a rule, by what the rule said.", []string{"domain", "rule", "tier", "result"}, nil)
 	nearLimitDesc = prometheus.NewDesc("weir_near_limit_total",
 		"Requests that a rule allowed with over 80% of a limit used.", []string{"domain", "rule", "tier"}, nil)
+	unreportedDesc = prometheus.NewDesc("weir_meter_unreported_requests",
+		"Requests that a meter rule has passed since its last amount.", []string{"domain", "rule"}, nil)
 )
 
 // Describe implements prometheus.Collector.
@@ -81,6 +101,7 @@ func (c *Counts) Describe(out chan<- *prometheus.Desc) {
 	out <- callsDesc
 	out <- decisionsDesc
 	out <- nearLimitDesc
+	out <- unreportedDesc
 }
 
 // Collect implements prometheus.Collector.
@@ -99,6 +120,9 @@ func (c *Counts) Collect(out chan<- prometheus.Metric) {
 		count(decisionsDesc, &rule.Denied, key.Domain, key.Rule, key.Tier, "denied")
 		count(decisionsDesc, &rule.ShadowDenied, key.Domain, key.Rule, key.Tier, "shadow_denied")
 		count(nearLimitDesc, &rule.NearLimit, key.Domain, key.Rule, key.Tier)
+	}
+	for key, meter := range c.meters.all() {
+		send(out, unreportedDesc, prometheus.GaugeValue, float64(meter.Unreported.Load()), key.Domain, key.Rule)
 	}
 }
 

@@ -24,6 +24,7 @@ type Metrics struct {
 	QuotaThresholds *prometheus.CounterVec // domain, rule, threshold
 	QuotaOverage    *prometheus.CounterVec // domain, rule
 	Metered         *prometheus.CounterVec // domain, rule
+	UnknownMeters   *prometheus.CounterVec // domain
 	Held            prometheus.Gauge
 	Reloads         *prometheus.CounterVec // result
 	StaleConfigs    prometheus.Gauge
@@ -60,6 +61,7 @@ func New() *Metrics {
 	m.QuotaThresholds = counter("weir_quota_thresholds_total", "Clients that reached a percentage of a quota.", "domain", "rule", "threshold")
 	m.QuotaOverage = counter("weir_quota_overage_total", "Units charged beyond a quota.", "domain", "rule")
 	m.Metered = counter("weir_metered_total", "Amounts reported to a meter rule.", "domain", "rule")
+	m.UnknownMeters = counter("weir_unknown_meter_total", "Reports that named no meter of the policy.", "domain")
 	m.Held = gauge("weir_held_requests", "Requests waiting for their turn in a leaky bucket.")
 	m.Reloads = counter("weir_config_reloads_total", "Attempts to load the configuration.", "result")
 	m.StaleConfigs = gauge("weir_config_stale", "Configurations whose latest version did not load.")

@@ -3,6 +3,7 @@
 package reload
 
 import (
+	"cmp"
 	"errors"
 	"log/slog"
 	"sync"
@@ -45,7 +46,7 @@ func (s *Source) Status() (loadedAt time.Time, err error) {
 // Apply puts files in force if they load.
 func (s *Source) Apply(files []descriptors.File) error {
 	opts := s.Options
-	opts.Previous = s.Config()
+	opts.Previous = cmp.Or(s.Config(), opts.Previous)
 	config, err := descriptors.Parse(files, opts)
 	if err != nil {
 		return s.Refuse(err)

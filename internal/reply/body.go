@@ -25,14 +25,14 @@ func appendDenial(b []byte, a *limiter.Answer) []byte {
 	if a.TooLong {
 		return append(b, tooLong...)
 	}
-	rule, limit := a.Matches[a.Shown].Rule, a.Checks[a.Shown].Limit
+	rule, check := a.Matches[a.Shown].Rule, &a.Checks[a.Shown]
 	switch {
 	case !a.Counted(a.Shown):
 		b = append(b, strings.TrimSuffix(Unavailable, `."}}`)...)
-	case limit.Period != engine.NoPeriod:
-		b = appendRate(append(b, `{"error":{"code":"quota_exceeded","message":"Quota exceeded: `...), limit, rule.Meter)
+	case check.Limit.Period != engine.NoPeriod:
+		b = appendRate(append(b, `{"error":{"code":"quota_exceeded","message":"Quota exceeded: `...), check, rule.Meter)
 	default:
-		b = appendRate(append(b, `{"error":{"code":"rate_limit_exceeded","message":"Rate limit exceeded: `...), limit, rule.Meter)
+		b = appendRate(append(b, `{"error":{"code":"rate_limit_exceeded","message":"Rate limit exceeded: `...), check, rule.Meter)
 	}
 	b = appendEscaped(append(b, `.","rule":"`...), ruleName(rule))
 	b = strconv.AppendInt(append(b, `","limit":`...), a.Results[a.Shown].Limit, 10)
@@ -41,7 +41,10 @@ func appendDenial(b []byte, a *limiter.Answer) []byte {
 	return append(b, `"}}`...)
 }
 
-func appendRate(b []byte, limit engine.Limit, meter string) []byte {
+// appendRate words a limit, with whatever denies a client that has sent fewer
+// requests than its count.
+func appendRate(b []byte, check *engine.Check, meter string) []byte {
+	limit := &check.Limit
 	b = append(strconv.AppendInt(b, limit.Count, 10), ' ')
 	switch {
 	case meter != "":
@@ -51,7 +54,20 @@ func appendRate(b []byte, limit engine.Limit, meter string) []byte {
 	default:
 		b = append(b, "requests"...)
 	}
-	return append(append(b, " per "...), phrase.Period(limit.Length())...)
+	b = append(b, " per "...)
+	b = append(b, phrase.Period(limit.Length())...)
+	switch {
+	case limit.Burst > 0 && limit.Burst != limit.Count:
+		b = append(b, ", with a burst of "...)
+		b = strconv.AppendInt(b, limit.Burst, 10)
+	case limit.Algorithm == engine.LeakyBucket && limit.Count > 1:
+		b = append(b, ", evenly spaced"...)
+	}
+	if check.Cost > 1 {
+		b = append(b, ". This request counts as "...)
+		b = strconv.AppendInt(b, check.Cost, 10)
+	}
+	return b
 }
 
 // appendEscaped writes the inside of a JSON string.

@@ -75,6 +75,18 @@ func TestRender(t *testing.T) {
 	}
 }
 
+func TestMessageSaysWhyFewerRequestsAreDenied(t *testing.T) {
+	for rule, want := range map[string]string{
+		"limits: {rate: 20/minute, burst: 10}":               "Rate limit exceeded: 20 requests per minute, with a burst of 10.",
+		"limits: {rate: 20/minute, algorithm: leaky_bucket}": "Rate limit exceeded: 20 requests per minute, evenly spaced.",
+		"limits: {quota: 100/day}, cost: 25":                 "Quota exceeded: 100 requests per day. This request counts as 25.",
+		"limits: 0/minute, cost: 0":                          "Rate limit exceeded: 0 requests per minute.",
+	} {
+		_, got := render(limitertest.New(t, "{domain: api, rules: [{name: a, "+rule+"}]}").Ask(11, "user=u"))
+		testenv.Contains(t, got, `"message":"`+want+`"`)
+	}
+}
+
 func TestTimesRoundUp(t *testing.T) {
 	r := limitertest.New(t, "{domain: api, headers: [x-ratelimit], rules: [{name: a, limits: {rate: 1/10s, algorithm: sliding_log}}]}")
 	r.Advance(time.Millisecond)

@@ -90,7 +90,7 @@ func TestPolicyAnswer(t *testing.T) {
 	const status = "{'code':'%[1]s','currentLimit':{'name':'a','requestsPerUnit':6,'unit':'MINUTE'},'durationUntilReset':'10s'}"
 	const answer = "{'overallCode':'%[1]s','statuses':[" + status + "," + status + "],'dynamicMetadata':{'rule':'a','tier':'anonymous','shadow_denied':'trial'}%[2]s}"
 	expect(t, s, call, fmt.Sprintf(answer, "OK", ""))
-	body, err := json.Marshal([]byte(`{"error":{"code":"rate_limit_exceeded","message":"Rate limit exceeded: 6 requests per minute.","rule":"a","limit":1,"retry_after":10,"reset_at":"2026-01-01T12:00:10Z"}}`))
+	body, err := json.Marshal([]byte(`{"error":{"code":"rate_limit_exceeded","message":"Rate limit exceeded: 6 requests per minute, with a burst of 1.","rule":"a","limit":1,"retry_after":10,"reset_at":"2026-01-01T12:00:10Z"}}`))
 	testenv.Must(t, err)
 	expect(t, s, call, fmt.Sprintf(answer, "OVER_LIMIT",
 		",'responseHeadersToAdd':[{'key':'Retry-After','value':'10'},{'key':'Content-Type','value':'application/json'}],'rawBody':"+string(body)))

@@ -30,7 +30,8 @@ type Options struct {
 	// files, for a gateway that cannot act on an error.
 	LocalFallback bool
 	// Previous is the configuration being replaced. A domain that had rules
-	// there and now has no list of them is refused as half written.
+	// there and now has no list of them is refused as half written, and a
+	// quota that cannot carry on from its counters gets a warning.
 	Previous *Config
 }
 

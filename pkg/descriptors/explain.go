@@ -49,7 +49,7 @@ func (c *Config) Explain(call *Call) (Explanation, error) {
 	}
 	p := plan.Domain.policy
 	e.TierReason = p.explainTier(call)
-	if number, exempt := p.exempt.first(&plan.request); exempt {
+	if number, _ := p.exempt.first(&plan.request); plan.Exempt {
 		e.Exempt = p.exempt.matchers[number].String()
 	}
 	for _, rule := range p.rules {
@@ -82,24 +82,44 @@ func (p *policy) explainTier(call *Call) string {
 func (r *policyRule) explain(plan *Plan) RuleExplanation {
 	e := RuleExplanation{Name: r.Name}
 	failed, _ := r.match.match(&plan.request)
-	at := slices.IndexFunc(plan.rules, func(m matchedRule) bool { return m.policyRule == r })
-	switch replacer := plan.replacerOf(r); {
-	case failed != nil:
-		e.Reason = fmt.Sprintf("%s is %s, not %s", failed.attribute, shown(failed.attribute, plan.request.get(failed.attribute)), failed.alternatives())
-	case plan.Exempt:
+	switch m := r.asMet(plan); {
+	case m == nil && failed != nil:
+		got := shown(failed.attribute, plan.request.get(failed.attribute))
+		e.Reason = fmt.Sprintf("%s is %s, not %s", failed.attribute, got, failed.alternatives())
+	case m == nil:
 		e.Reason = "the request is exempt"
-	case replacer != nil:
-		e.Reason = "replaced by " + replacer.Name
-	case !plan.rules[at].applies && !r.HasCost:
+	case m.replacer != nil:
+		e.Reason = "replaced by " + m.replacer.Name
+	case !m.hasEffect():
 		e.Reason = "no limit for tier " + plan.Tier
 	default:
 		e.describe(plan, &r.Rule, func(m Match) bool { return m.Rule == &r.Rule })
-		if plan.rules[at].applies && len(plan.rules[at].tierChecks) == 0 {
+		if m.applies && len(e.Limits) == 0 && len(m.tierChecks) == 0 {
 			e.Limits = []string{"unlimited"}
+		}
+		if m.reading != plan.request.path {
+			e.Reason = strings.TrimPrefix(e.Reason+", if the path is read as "+phrase.Clip(m.reading), ", ")
 		}
 	}
 	return e
 }
+
+// asMet returns the rule under the first reading in which it has an effect, else
+// under the first that meets it, else nil.
+func (r *policyRule) asMet(plan *Plan) (first *matchedRule) {
+	for i := range plan.rules {
+		switch m := &plan.rules[i]; {
+		case m.policyRule != r:
+		case m.hasEffect():
+			return m
+		case first == nil:
+			first = m
+		}
+	}
+	return first
+}
+
+func (m *matchedRule) hasEffect() bool { return m.replacer == nil && (m.applies || m.HasCost) }
 
 // describe fills in a rule that applies, from its checks.
 func (e *RuleExplanation) describe(plan *Plan, rule *Rule, own func(Match) bool) {

@@ -1,68 +1,169 @@
 package descriptors
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"strings"
+
+	"github.com/weir-limiter/weir/pkg/engine"
 )
 
-// lint warns of what is valid in a policy but unlikely to be meant.
+// A linter warns of what is valid in a policy but unlikely to be meant. It does
+// a bounded amount of work for each rule, however many rules and tiers there are.
+type linter struct {
+	policyLoader
+	allTiers []string // sorted
+	// everywhere holds the limits that every request meets, the smallest first.
+	everywhere []ruleLimit
+}
+
+// A ruleLimit is a limit that can deny, and the largest cost that fits it.
+type ruleLimit struct {
+	rule    *policyRule
+	limit   engine.Limit
+	maxCost int64
+}
+
+// maxNamed bounds the tiers or limits that the warnings for one rule name.
+const maxNamed = 5
+
 func (l policyLoader) lint() {
 	tiers := slices.Concat(slices.Collect(maps.Keys(l.tiers)), l.assigned, []string{anonymousTier})
 	slices.Sort(tiers)
-	tiers = slices.Compact(tiers)
-	var everywhere []*policyRule
+	linter := linter{policyLoader: l, allTiers: slices.Compact(tiers)}
 	for _, rule := range l.rules {
 		if len(rule.match) == 0 {
-			everywhere = append(everywhere, rule)
+			linter.everywhere = append(linter.everywhere, rule.costLimits()...)
 		}
 	}
+	slices.SortStableFunc(linter.everywhere, func(a, b ruleLimit) int { return cmp.Compare(a.maxCost, b.maxCost) })
 	for _, rule := range l.rules {
-		if slices.ContainsFunc(l.exempt.matchers, func(m matcher) bool { return m.covers(rule.match) }) {
-			l.warnAt(rule.line, "rule %q can never match: every request that it describes is exempt", rule.Name)
-		}
-		if missing := rule.tiersWithNoLimit(tiers); len(rule.checks) > 0 && len(missing) > 0 {
-			l.warnAt(rule.line, "rule %q leaves tier %s with no limit; add limits for the other tiers, or write unlimited", rule.Name, strings.Join(missing, ", "))
-		}
-		l.lintReplaces(rule, tiers)
-		if rule.HasCost && !rule.Shadow {
-			l.lintCost(rule, append([]*policyRule{rule}, everywhere...))
-		}
+		linter.lintRule(rule)
 	}
 }
 
-func (r *policyRule) tiersWithNoLimit(tiers []string) (missing []string) {
-	only := r.match.condition(AttrTier)
+func (l linter) lintRule(rule *policyRule) {
+	if l.isAlwaysExempt(rule) {
+		l.warnAt(rule.line, "rule %q can never match: every request that it describes is exempt", rule.Name)
+	}
+	missing := l.tiersWithNoLimit(rule)
+	if len(rule.checks) > 0 && len(missing) > 0 {
+		l.warnAt(rule.line, "rule %q leaves tier %s with no limit; add limits for the other tiers, or write unlimited",
+			rule.Name, strings.Join(missing, ", "))
+	}
+	if rule.tiersShareACounter() {
+		l.warnAt(rule.line, "the tiers of rule %q share one counter, so each uses up the others' limits; "+
+			"add tier to by, to give each its own", rule.Name)
+	}
+	for _, other := range rule.replaces {
+		switch {
+		case len(rule.checks) == 0:
+			l.warnAt(rule.line, "rule %q has no limits, so it does not replace %q; write limits: unlimited to lift that rule",
+				rule.Name, other.Name)
+		case !rule.Shadow && len(missing) == 0 && rule.match.covers(other.match):
+			l.warnAt(other.line, "rule %q can never match by itself: rule %q always replaces it", other.Name, rule.Name)
+		}
+	}
+	if rule.HasCost && !rule.Shadow {
+		l.lintCost(rule)
+	}
+}
+
+// isAlwaysExempt tries only the exemptions that one of the rule's requests meets.
+func (l linter) isAlwaysExempt(rule *policyRule) bool {
+	return slices.ContainsFunc(l.exempt.candidates(rule.match.example()), func(number int) bool {
+		return l.exempt.matchers[number].covers(rule.match)
+	})
+}
+
+// example returns a request that m meets, as far as an index can tell.
+func (m matcher) example() *request {
+	call := &Call{Descriptors: make([]Descriptor, 1)}
+	r := &request{call: call}
+	for _, c := range m {
+		for prefix := range c.networks.byPrefix {
+			r.addr = prefix.Addr()
+		}
+		if len(c.paths) > 0 {
+			r.segments = c.paths[0].example()
+		}
+		for value := range c.values {
+			if field := r.field(c.attribute); field != nil {
+				*field = value
+			}
+			call.Descriptors[0].Entries = append(call.Descriptors[0].Entries, Entry{c.attribute, value})
+			break
+		}
+	}
+	return r
+}
+
+// tiersWithNoLimit returns the first few, and then an ellipsis.
+func (l linter) tiersWithNoLimit(rule *policyRule) (missing []string) {
+	if rule.checks[""] != nil {
+		return nil
+	}
+	tiers := l.allTiers
+	if only := rule.match.condition(AttrTier); only != nil && !only.anyValue {
+		tiers = slices.Sorted(maps.Keys(only.values))
+	}
 	for _, tier := range tiers {
-		if r.checks[""] == nil && r.checks[tier] == nil && (only == nil || only.accepts(tier)) {
+		switch {
+		case rule.checks[tier] != nil:
+		case len(missing) == maxNamed:
+			return append(missing, "…")
+		default:
 			missing = append(missing, tier)
 		}
 	}
 	return missing
 }
 
-func (l policyLoader) lintReplaces(rule *policyRule, tiers []string) {
-	for _, other := range rule.replaces {
-		switch {
-		case len(rule.checks) == 0:
-			l.warnAt(rule.line, "rule %q has no limits, so it does not replace %q; write limits: unlimited to lift that rule", rule.Name, other.Name)
-		case !rule.Shadow && len(rule.tiersWithNoLimit(tiers)) == 0 && rule.match.covers(other.match):
-			l.warnAt(other.line, "rule %q can never match by itself: rule %q always replaces it", other.Name, rule.Name)
+// tiersShareACounter reports whether callers of different tiers draw on one
+// counter, each by its own limit.
+func (r *policyRule) tiersShareACounter() bool {
+	for _, part := range r.by {
+		if part.mayCapture || !slices.Contains([]string{AttrPath, AttrMethod, AttrHost}, part.name) {
+			return false
 		}
 	}
+	seen := map[engine.Key]bool{}
+	for _, checks := range r.checks {
+		for _, c := range checks {
+			if seen[c.Key()] {
+				return true
+			}
+			seen[c.Key()] = true
+		}
+	}
+	return false
 }
 
-func (l policyLoader) lintCost(costly *policyRule, met []*policyRule) {
-	for _, rule := range met {
-		if rule.Meter != "" || slices.Contains(costly.replaces, rule) {
-			continue
+// costLimits returns the rule's limits that a cost is charged to, the smallest first.
+func (r *policyRule) costLimits() (limits []ruleLimit) {
+	for _, checks := range r.checks {
+		for _, c := range checks {
+			if r.Meter == "" && !c.Shadow && c.Limit.Count > 0 {
+				limits = append(limits, ruleLimit{rule: r, limit: c.Limit, maxCost: cmp.Or(c.Limit.Burst, c.Limit.Count)})
+			}
 		}
-		for _, checks := range rule.checks {
-			for _, c := range checks {
-				// A leaky bucket admits any cost in its turn.
-				if capacity := c.Limit.Capacity(); capacity > 1 && capacity < costly.Cost && !c.Shadow {
-					l.warnAt(costly.line, "rule %q costs %d, which never fits the limit of %v in rule %q", costly.Name, costly.Cost, c.Limit, rule.Name)
-				}
+	}
+	slices.SortFunc(limits, func(a, b ruleLimit) int { return cmp.Compare(a.maxCost, b.maxCost) })
+	return limits
+}
+
+func (l linter) lintCost(costly *policyRule) {
+	for _, limits := range [][]ruleLimit{costly.costLimits(), l.everywhere} {
+		named := 0
+		for _, met := range limits {
+			if met.maxCost >= costly.Cost || named == maxNamed {
+				break
+			}
+			if !slices.Contains(costly.replaces, met.rule) {
+				named++
+				l.warnAt(costly.line, "rule %q costs %d, which never fits the limit of %v in rule %q",
+					costly.Name, costly.Cost, met.limit, met.rule.Name)
 			}
 		}
 	}
@@ -100,9 +201,15 @@ func (c *condition) covers(other *condition) bool {
 }
 
 func (p *pathPattern) covers(other *pathPattern) bool {
-	segments := make([]string, len(other.segments))
-	for i, segment := range other.segments {
-		segments[i] = strings.Join(segment, "*") // Only a star matches a star.
+	return (p.anyRest || !other.anyRest) && p.matches(other.example())
+}
+
+// example returns segments that p matches. In place of each wildcard they have
+// text that only another wildcard matches.
+func (p *pathPattern) example() []string {
+	segments := make([]string, len(p.segments))
+	for i, segment := range p.segments {
+		segments[i] = strings.Join(segment, "\x00*")
 	}
-	return (p.anyRest || !other.anyRest) && p.matches(segments)
+	return segments
 }

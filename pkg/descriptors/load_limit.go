@@ -29,7 +29,7 @@ func (s source) policyLimits(n *yaml.Node, what string) []engine.Check {
 		s.mismatch(n, what, `a list of limits such as [100/minute], or "unlimited"`)
 		return checks
 	}
-	for _, limit := range limits {
+	for limit := range s.each(limits) {
 		errorsBefore := len(s.errors)
 		check := s.policyLimit(limit)
 		if err := check.Limit.Validate(); err != nil && len(s.errors) == errorsBefore {
@@ -147,7 +147,7 @@ func (s source) headers(n *yaml.Node, otherwise ...HeaderStyle) (styles []Header
 	if n == nil {
 		return otherwise
 	}
-	for _, item := range items(n) {
+	for item := range s.each(items(n)) {
 		style := choose(s, item, "a header style", HeadersRateLimit, HeadersRateLimit, HeadersXRateLimit, HeadersIETF)
 		if !slices.Contains(styles, style) {
 			styles = append(styles, style)

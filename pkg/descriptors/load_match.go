@@ -25,19 +25,44 @@ func (s source) attribute(n *yaml.Node, what string) string {
 
 func (s source) matcher(n *yaml.Node, what string) (m matcher) {
 	for _, f := range s.mapping(n, what) {
-		c := &condition{attribute: s.attribute(f.key, "an attribute"), values: map[string]bool{}}
-		if len(items(f.value)) == 0 {
-			s.mismatch(f.value, c.attribute, "at least one value")
+		if isNull(f.value) && resembled(f.key.Value, wellKnownAttributes) == "" {
+			s.strayText(f, what)
+			continue
 		}
-		for _, item := range items(f.value) {
-			if text := s.text(item, c.attribute); text != "" {
+		c := &condition{attribute: s.attribute(f.key, "an attribute"), values: map[string]bool{}}
+		label := strings.Trim(quoteChoice(c.attribute, wellKnownAttributes), `"`)
+		if c.attribute == attrClient {
+			s.warnf(f.key, "client is a name for by, and no attribute of a request; match on user, api_key or ip")
+		}
+		if len(items(f.value)) == 0 {
+			s.mismatch(f.value, label, "at least one value")
+		}
+		for item := range s.each(items(f.value)) {
+			if text := s.text(item, label); text != "" {
 				c.written = append(c.written, text)
 				s.addAlternative(c, item)
+				s.adviseOn(item, c.attribute, label)
 			}
 		}
 		m = append(m, c)
 	}
 	return m
+}
+
+// adviseOn warns of a value that is unlikely to match what its writer meant.
+func (s source) adviseOn(n *yaml.Node, attribute, label string) {
+	var advice string
+	switch {
+	case n.Style&yaml.TaggedStyle != 0 && !strings.HasPrefix(n.Tag, "!!"):
+		advice = "follows a YAML tag, which has no effect; remove the word that starts with !"
+	case attribute == AttrPath:
+		advice = pathAdvice(n.Value)
+	case attribute != AttrIP && n.Value != "*":
+		advice = valueAdvice(attribute, n.Value)
+	}
+	if advice != "" && len(s.warnings) < maxProblems {
+		s.warnf(n, "%s %s %s", label, quoteValue(attribute, n.Value), advice)
+	}
 }
 
 func (s source) addAlternative(c *condition, n *yaml.Node) {
@@ -68,9 +93,6 @@ func (s source) addAlternative(c *condition, n *yaml.Node) {
 	case c.attribute == AttrHost:
 		c.values[normaliseHost(text)] = true
 	default:
-		if strings.Contains(text, "*") {
-			s.warnf(n, "%s %q is matched exactly; a * is a wildcard only by itself, or in path and host", c.attribute, conceal(c.attribute, text))
-		}
 		c.values[text] = true
 	}
 }
@@ -94,11 +116,17 @@ func (m matcher) condition(attribute string) *condition {
 	return nil
 }
 
-// captures reports whether every path of m has the segment {name}.
-func (m matcher) captures(name string) bool {
+// captures reports whether any path of m has the segment {name}, and whether all do.
+func (m matcher) captures(name string) (some, all bool) {
 	c := m.condition(AttrPath)
-	return c != nil && !slices.ContainsFunc(c.paths, func(p *pathPattern) bool {
+	if c == nil {
+		return false, false
+	}
+	all = true
+	for _, p := range c.paths {
 		_, found := p.captures[name]
-		return !found
-	})
+		some = some || found
+		all = all && found
+	}
+	return some, all
 }

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"sync"
 
 	"gopkg.in/yaml.v3"
 
@@ -26,6 +27,8 @@ type policyLoader struct {
 	fallback   engine.Fallback
 	ipv6Prefix int
 	byName     map[string]*policyRule
+	// tierNames and ruleNames are sorted. They are for use once the rules are loaded.
+	tierNames, ruleNames func() []string
 }
 
 func (s source) loadPolicy(root *yaml.Node) {
@@ -36,19 +39,21 @@ func (s source) loadPolicy(root *yaml.Node) {
 	}
 	l := policyLoader{
 		source:     s,
-		policy:     &policy{tiers: map[string]string{}, attributes: map[string]bool{}},
+		policy:     &policy{tiers: map[string]string{}, attributes: map[string]bool{}, meters: map[string]bool{}},
 		domain:     s.addDomain(root, top.get("domain"), false),
 		fallback:   s.fallback(top, engine.FallbackLocal),
 		ipv6Prefix: s.prefixLength(top, defaultIPv6Prefix),
 		byName:     map[string]*policyRule{},
 	}
+	l.tierNames = sync.OnceValue(func() []string { return slices.Sorted(maps.Keys(l.tiers)) })
+	l.ruleNames = sync.OnceValue(func() []string { return slices.Sorted(maps.Keys(l.byName)) })
 	l.domain.policy, l.domain.Headers = l.policy, s.headers(top.get("headers"), HeadersRateLimit)
 	l.loadRules(s.list(top.get("rules"), "rules"))
 	l.loadExempt(s.list(top.get("exempt"), "exempt"))
 	l.loadAssign(s.list(top.get("assign"), "assign"))
 	if n := top.get("default_tier"); n != nil {
 		if l.defaultTier = s.name(n, "default_tier"); l.defaultTier != "" && !l.isTier(l.defaultTier) {
-			s.errorf(n, "default_tier %q is not a tier of any rule; %s", l.defaultTier, l.expectedTier(l.defaultTier))
+			s.errorf(n, "default_tier %s is not a tier of any rule; %s", quote(l.defaultTier), l.expectedTier(l.defaultTier))
 		}
 		l.use(attrClient)
 	}
@@ -71,7 +76,7 @@ func (s source) prefixLength(f fields, otherwise int) int {
 func (l policyLoader) isTier(name string) bool { return l.tiers[name] != "" || name == anonymousTier }
 
 func (l policyLoader) expectedTier(name string) string {
-	return expectedOneOf(name, slices.Sorted(maps.Keys(l.tiers)))
+	return expectedOneOf(name, l.tierNames())
 }
 
 // use notes that the policy reads an attribute.
@@ -100,7 +105,7 @@ func (l policyLoader) loadMatcher(n *yaml.Node, what string, namesTiers bool) ma
 
 func (l policyLoader) loadExempt(entries []*yaml.Node) {
 	var matchers []matcher
-	for _, n := range entries {
+	for n := range l.each(entries) {
 		if n.Kind == yaml.MappingNode && len(n.Content) == 0 {
 			l.errorf(n, "an empty exemption would exempt every request; expected attributes such as {path: /health}")
 		}
@@ -111,7 +116,7 @@ func (l policyLoader) loadExempt(entries []*yaml.Node) {
 
 func (l policyLoader) loadAssign(entries []*yaml.Node) {
 	var matchers []matcher
-	for _, n := range entries {
+	for n := range l.each(entries) {
 		errorsBefore := len(l.errors)
 		f := l.mapping(n, "an assignment", assignKeys...)
 		if f.get("tier") == nil || f.get("match") == nil {
@@ -121,7 +126,7 @@ func (l policyLoader) loadAssign(entries []*yaml.Node) {
 			continue
 		}
 		tier := l.name(f.get("tier"), "tier")
-		if !l.isTier(tier) {
+		if !l.isTier(tier) && len(l.warnings) < maxProblems {
 			l.warnf(f.get("tier"), "tier %q is not a tier of any rule; %s", tier, l.expectedTier(tier))
 		}
 		matchers, l.assigned = append(matchers, l.loadMatcher(f.get("match"), "match", false)), append(l.assigned, tier)
@@ -132,7 +137,7 @@ func (l policyLoader) loadAssign(entries []*yaml.Node) {
 func (l policyLoader) loadRules(entries []*yaml.Node) {
 	var matchers []matcher
 	var replaces []*yaml.Node
-	for _, n := range entries {
+	for n := range l.each(entries) {
 		errorsBefore := len(l.errors)
 		f := l.mapping(n, "a rule", ruleKeys...)
 		// A misspelt key explains a missing one.
@@ -146,10 +151,12 @@ func (l policyLoader) loadRules(entries []*yaml.Node) {
 		l.rules, l.domain.Rules = append(l.rules, rule), append(l.domain.Rules, &rule.Rule)
 		matchers, replaces = append(matchers, rule.match), append(replaces, f.get("replaces"))
 	}
+	links := replacements{written: map[*policyRule]*yaml.Node{}, state: map[*policyRule]linkState{}}
 	for i, n := range replaces {
-		if n != nil {
-			l.loadReplaces(l.rules[i], n)
-		}
+		links.written[l.rules[i]] = n
+	}
+	for _, rule := range l.rules {
+		l.loadReplaces(rule, links)
 	}
 	l.ruleIndex = newIndex(matchers)
 }
@@ -164,6 +171,10 @@ func (l policyLoader) loadRule(n *yaml.Node, f fields) *policyRule {
 		line: n.Line, ipv6Prefix: l.prefixLength(f, l.ipv6Prefix), checks: map[string][]engine.Check{},
 	}
 	rule.LimitName = rule.Name
+	rule.place = Problem{File: l.file, Line: l.line(n.Line)}
+	if rule.Meter != "" {
+		l.meters[rule.Meter] = true
+	}
 	if first := l.byName[rule.Name]; first != nil {
 		l.errorf(f.get("name"), "rule name %q is already used on line %d; expected a name of its own", rule.Name, l.line(first.line))
 	} else if rule.Name != "" {
@@ -213,43 +224,66 @@ func (l policyLoader) setLimits(rule *policyRule, tier string, checks []engine.C
 
 func (l policyLoader) loadBy(rule *policyRule, n *yaml.Node) {
 	if n == nil {
-		rule.by = []string{attrClient}
-	} else {
-		for _, item := range items(n) {
-			if rule.match.captures(item.Value) {
-				rule.by = append(rule.by, item.Value)
-			} else {
-				rule.by = append(rule.by, l.attribute(item, "an attribute in by"))
-			}
-		}
+		l.addByPart(rule, byPart{name: attrClient}, false)
+		return
 	}
-	for _, name := range rule.by {
-		if len(rule.checks) > 0 && !rule.match.captures(name) {
-			l.use(name)
-			l.use(AttrIP) // It stands in for any other.
+	for item := range l.each(items(n)) {
+		name := item.Value
+		some, all := rule.match.captures(name)
+		if !all {
+			name = l.attribute(item, "an attribute in by")
 		}
+		if advice := byAdvice(name); advice != "" && !some {
+			l.warnf(item, "by %s %s", quote(name), advice)
+		}
+		if some && (name == attrClient || isIdentity(name)) {
+			l.warnf(item, "by %s means the path's segment {%[1]s}, which callers choose; "+
+				"rename the segment, and list that name to count by it or %[1]s to count by the caller", name)
+		}
+		l.addByPart(rule, byPart{name: name, mayCapture: some}, all)
 	}
 }
 
-func (l policyLoader) loadReplaces(rule *policyRule, n *yaml.Node) {
-	for _, item := range items(n) {
-		switch name := l.text(item, "replaces"); {
+func (l policyLoader) addByPart(rule *policyRule, part byPart, alwaysCaptured bool) {
+	rule.by = append(rule.by, part)
+	if len(rule.checks) > 0 && !alwaysCaptured {
+		l.use(part.name)
+		l.use(AttrIP) // It may stand in for any other.
+	}
+}
+
+// replacements are the rules' "replaces" on their way to being loaded.
+type replacements struct {
+	written map[*policyRule]*yaml.Node
+	state   map[*policyRule]linkState
+}
+
+type linkState uint8
+
+const (
+	unlinked linkState = iota
+	linking
+	linked
+)
+
+// loadReplaces goes depth first, so a rule that is still linking closes a circle.
+func (l policyLoader) loadReplaces(rule *policyRule, links replacements) {
+	if links.written[rule] == nil || links.state[rule] != unlinked {
+		return
+	}
+	links.state[rule] = linking
+	for item := range l.each(items(links.written[rule])) {
+		name := l.text(item, "replaces")
+		switch other := l.byName[name]; {
 		case name == "":
-		case l.byName[name] == nil:
-			l.errorf(item, "replaces names %q, which is not a rule; %s", name, expectedOneOf(name, slices.Sorted(maps.Keys(l.byName))))
-		case l.byName[name].leadsTo(rule, map[*policyRule]bool{}):
+		case other == nil:
+			l.errorf(item, "replaces names %s, which is not a rule; %s", quote(name), expectedOneOf(name, l.ruleNames()))
+		case links.state[other] == linking:
 			l.errorf(item, "replacing %q makes rule %q replace itself, which would leave no limit", name, rule.Name)
 		default:
-			rule.replaces = append(rule.replaces, l.byName[name])
+			rule.replaces = append(rule.replaces, other)
+			l.loadReplaces(other, links)
 		}
 	}
-}
-
-// leadsTo reports whether target is r or a rule that r replaces, at any remove.
-func (r *policyRule) leadsTo(target *policyRule, seen map[*policyRule]bool) bool {
-	if r == target || seen[r] {
-		return r == target
-	}
-	seen[r] = true
-	return slices.ContainsFunc(r.replaces, func(next *policyRule) bool { return next.leadsTo(target, seen) })
+	links.state[rule] = linked
 }

@@ -81,15 +81,17 @@ func (l treeLoader) reportNoList(root *yaml.Node) {
 // where that hides a mistake. An empty value counts as absent.
 func (s source) looseMapping(n *yaml.Node, what string, known []string) (valid fields) {
 	if notMapping(n) {
-		s.mismatch(n, what, "a mapping")
+		s.misshapen(n, what, "a mapping")
 		return nil
 	}
 	for _, f := range flatten(n) {
 		switch key := f.key.Value; {
+		case len(s.errors) >= maxProblems:
+			return valid
 		case !slices.Contains(known, key) && slices.Contains(toleratedKeys, key):
 			s.warnf(f.key, "%s has no effect in %s", key, what)
 		case !slices.Contains(known, key):
-			s.unknownKey(f.key, what, known)
+			s.unknownKey(f, what, known)
 		case !isNull(f.value):
 			if valid.get(key) != nil {
 				s.warnf(f.key, "key %q is repeated in %s; the last one counts", key, what)
@@ -109,13 +111,16 @@ func (s source) optionalText(n *yaml.Node, what string) string {
 }
 
 func (l treeLoader) loadChildren(parent *node, list *yaml.Node, valueInStat bool) {
-	for _, item := range l.list(list, "descriptors") {
+	for item := range l.each(l.list(list, "descriptors")) {
 		errorsBefore := len(l.errors)
 		f := l.looseMapping(item, "a descriptor", descriptorKeys)
 		if f.get("key") == nil && len(l.errors) == errorsBefore {
 			l.errorf(item, "the descriptor has no key; expected a line such as \"key: remote_address\"")
 		}
 		e := Entry{l.text(f.get("key"), "key"), l.optionalText(f.get("value"), "value")}
+		if advice := descriptorAdvice(e); advice != "" {
+			l.warnf(f.get("value"), "value %s %s", quoteValue(e.Key, e.Value), advice)
+		}
 		n := &node{
 			key: e.Key, value: e.Value, keyGlob: newGlob(e.Key), valueGlob: newGlob(e.Value),
 			path: pathPart(e), origin: l.origin(item),
@@ -126,10 +131,10 @@ func (l treeLoader) loadChildren(parent *node, list *yaml.Node, valueInStat bool
 			n.path = parent.path + "." + n.path
 		}
 		if n.shareThreshold && !n.isWildcard() {
-			l.errorf(f.get("share_threshold"), "share_threshold is set on %q; expected a value with a *", n.path)
+			l.errorf(f.get("share_threshold"), "share_threshold is set on %s; expected a value with a *", quote(n.key))
 		}
 		if twin := parent.children[e]; twin != nil && e.Key != "" {
-			l.errorf(item, "descriptor %q is already defined at %s", n.path, twin.origin)
+			l.errorf(item, "descriptor %s is already defined at %s", quote(n.path), twin.origin)
 		}
 		parent.add(n)
 
@@ -199,7 +204,7 @@ func (l treeLoader) requestsPerUnit(n *yaml.Node) int64 {
 }
 
 func (l treeLoader) loadReplaces(rule *treeRule, list *yaml.Node) {
-	for _, item := range l.list(list, "replaces") {
+	for item := range l.each(l.list(list, "replaces")) {
 		errorsBefore := len(l.errors)
 		name := l.optionalText(l.looseMapping(item, "an entry of replaces", []string{"name"}).get("name"), "name")
 		if len(l.errors) == errorsBefore && (name == "" || name == rule.LimitName) {
@@ -226,7 +231,7 @@ func (s source) metadata(n *yaml.Node) json.RawMessage {
 		return nil
 	}
 	if notMapping(n) {
-		s.mismatch(n, "metadata", "a mapping")
+		s.misshapen(n, "metadata", "a mapping")
 		return nil
 	}
 	return appendJSON(nil, n)

@@ -28,7 +28,12 @@ func Parse(files []File, opts Options) (*Config, error) {
 	if len(l.errors) > 0 {
 		return nil, Problems(tidy(l.errors))
 	}
-	return &Config{domains: l.domains, Warnings: tidy(l.warnings)}, nil
+	config := &Config{domains: l.domains}
+	if opts.Previous != nil {
+		l.warnOfRestarts(opts.Previous, config)
+	}
+	config.Warnings = tidy(l.warnings)
+	return config, nil
 }
 
 // tidy orders problems by place, and drops the repeats that aliases cause.
@@ -78,7 +83,7 @@ func (s source) loadFile(raw []byte) {
 		}
 	}
 	errorsBefore, documentsBefore := len(s.errors), s.documents
-	for _, root := range s.parseYAML(text) {
+	for root := range s.each(s.parseYAML(text)) {
 		s.loadDocument(root)
 	}
 	if len(s.errors) == errorsBefore && s.documents == documentsBefore {
@@ -88,6 +93,10 @@ func (s source) loadFile(raw []byte) {
 
 // parseYAML returns the documents that are not empty, with aliases resolved.
 func (s source) parseYAML(text []byte) (roots []*yaml.Node) {
+	if line := lineOverBudget(text, s.nodesLeft); line > 0 {
+		s.tooManyValues(line)
+		return nil
+	}
 	documents, err := decodeAll(text)
 	if err != nil {
 		line, message := locateSyntaxError(text, err)
@@ -103,7 +112,7 @@ func (s source) parseYAML(text []byte) (roots []*yaml.Node) {
 
 func (s source) loadDocument(root *yaml.Node) {
 	if root.Kind != yaml.MappingNode {
-		s.mismatch(root, "the document", "a mapping with a domain, and rules or descriptors")
+		s.misshapen(root, "the document", "a mapping with a domain, and rules or descriptors")
 		return
 	}
 	top := fields(flatten(root))

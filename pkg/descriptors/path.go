@@ -13,18 +13,24 @@ import (
 // normalisePath returns the one spelling that all spellings of a request
 // target share: no query, fragment, dot segments, or repeated or trailing
 // slashes, and percent-escapes in the form that RFC 3986 calls normal.
-func normalisePath(target string) string {
+func normalisePath(target string) string { return resolve(normaliseEscapes(pathOf(target))) }
+
+// pathOf returns the path of a request target, as it was written.
+func pathOf(target string) string {
 	if end := strings.IndexAny(target, "?#"); end >= 0 {
 		target = target[:end]
 	}
-	if !strings.HasPrefix(target, "/") {
-		if scheme, rest, absolute := strings.Cut(target, "://"); absolute && !strings.Contains(scheme, "/") {
-			_, target, _ = strings.Cut(rest, "/")
-		}
-		target = "/" + target
+	if strings.HasPrefix(target, "/") {
+		return target
 	}
-	return path.Clean(normaliseEscapes(target))
+	if scheme, rest, absolute := strings.Cut(target, "://"); absolute && !strings.Contains(scheme, "/") {
+		_, target, _ = strings.Cut(rest, "/")
+	}
+	return "/" + target
 }
+
+// resolve removes dot segments, and repeated and trailing slashes.
+func resolve(text string) string { return path.Clean(text) }
 
 // normaliseEscapes decodes unreserved characters, and encodes bytes that no
 // URL may hold bare, in upper case.
@@ -90,7 +96,7 @@ func (g glob) matches(text string) bool {
 	return ok && strings.HasSuffix(text, g[len(g)-1])
 }
 
-// A pathPattern matches normalised paths.
+// A pathPattern matches the decoded segments of a path.
 type pathPattern struct {
 	segments []glob
 	captures map[string]int // name to segment
@@ -124,7 +130,11 @@ func parsePathPattern(text string) (*pathPattern, error) {
 		case isCapture:
 			p.captures[name], segment = i, "*"
 		}
-		p.segments = append(p.segments, newGlob(segment))
+		pieces := newGlob(segment)
+		for i := range pieces {
+			pieces[i] = unescape(pieces[i]) // So %2A is a star that is no wildcard.
+		}
+		p.segments = append(p.segments, pieces)
 	}
 	return p, nil
 }
@@ -136,21 +146,11 @@ func (p *pathPattern) matches(segments []string) bool {
 	return slices.EqualFunc(p.segments, segments, glob.matches)
 }
 
-// capture returns the segment that {name} matched. It is fully decoded, so
-// that a client cannot get a second counter by escaping a character.
-func (p *pathPattern) capture(name string, segments []string) (value string, ok bool) {
-	if p == nil {
-		return "", false
-	}
-	i, ok := p.captures[name]
-	if !ok {
-		return "", false
-	}
-	return unescape(segments[i]), true
-}
-
 // unescape decodes normalised text, in which every escape is well formed.
 func unescape(text string) string {
+	if !strings.Contains(text, "%") {
+		return text
+	}
 	text, _ = url.PathUnescape(text)
 	return text
 }

@@ -17,15 +17,16 @@ type policy struct {
 	rules       []*policyRule
 	ruleIndex   *index
 
-	attributes         map[string]bool
+	attributes, meters map[string]bool
 	usesHost, usesPath bool
 }
 
 type policyRule struct {
 	Rule
 	line       int
+	place      Problem // its file and line
 	match      matcher
-	by         []string
+	by         []byPart
 	ipv6Prefix int
 	// checks holds, by tier as in Limits, each limit's check but for its
 	// subject and cost.
@@ -40,6 +41,13 @@ type matchedRule struct {
 	// applies is false if the rule says nothing of the request's tier.
 	applies    bool
 	tierChecks []engine.Check
+	// reading is the path under which it was met.
+	reading string
+	counter counter
+
+	// replacer is the rule that takes its place, if any, once settled is true.
+	replacer *policyRule
+	settled  bool
 }
 
 // A tierSource is why a request has its tier.
@@ -69,130 +77,153 @@ func (p *policy) tierOf(r *request) (string, tierSource) {
 func (p *policy) plan(call *Call, plan *Plan) {
 	r := &plan.request
 	r.read(call, p)
-	r.tier, _ = p.tierOf(r)
+	plan.Exempt = p.planReading(plan, false)
 	plan.Tier = r.tier
-	if _, plan.Exempt = p.exempt.first(r); plan.Exempt {
-		plan.Matched = true
-		return
+	if readings := otherReadings(r.target); len(readings) > 0 {
+		p.planOtherReadings(plan, readings)
 	}
-
-	weight, weighed := int64(1), false
-	for _, number := range p.ruleIndex.candidates(r) {
-		m := matchedRule{policyRule: p.rules[number]}
-		var failed *condition
-		if failed, m.path = m.match.match(r); failed != nil {
-			continue
-		}
-		if m.tierChecks, m.applies = m.checks[r.tier]; !m.applies {
-			m.tierChecks, m.applies = m.checks[""]
-		}
-		if m.HasCost && !m.Shadow && (!weighed || m.Cost > weight) {
-			weight, weighed = m.Cost, true
-		}
-		plan.rules, plan.Matched = append(plan.rules, m), plan.Matched || m.applies
-	}
-	for i := range plan.rules {
-		if m := &plan.rules[i]; len(m.tierChecks) > 0 && plan.replacerOf(m.policyRule) == nil {
-			m.addChecks(plan, weight)
+	for i := range plan.Checks {
+		// A limit of zero denies even what is free.
+		if c := &plan.Checks[i]; c.Cost == 0 && c.Limit.Count == 0 && c.Charge == engine.ChargeIfRoom {
+			*c = asGate(*c)
 		}
 	}
 }
 
-// replacerOf returns the matched rule that takes rule's place, if any. One
-// that would not limit this request in its stead takes nobody's place.
-func (p *Plan) replacerOf(rule *policyRule) *policyRule {
-	for i := range p.rules {
-		if m := &p.rules[i]; m.applies && !m.Shadow && slices.Contains(m.replaces, rule) {
-			return m.policyRule
-		}
-	}
-	return nil
-}
-
-func (m *matchedRule) addChecks(plan *Plan, weight int64) {
+// planReading adds the rules and checks for the request's path as it is now read.
+// With keepCounters, a rule that an earlier reading met counts what it did then.
+func (p *policy) planReading(plan *Plan, keepCounters bool) (exempt bool) {
 	r := &plan.request
-	subject, qualifier, shared := m.counter(r)
-	match := Match{Rule: &m.Rule, Shared: shared}
-	if m.Shadow && m.HasCost {
-		weight = max(weight, m.Cost)
+	r.tier = r.givenTier
+	r.tier, _ = p.tierOf(r)
+	if _, exempt := p.exempt.first(r); exempt {
+		plan.Matched = true
+		return true
 	}
-	for _, check := range m.tierChecks {
-		check.Subject, check.Name = subject, check.Name+qualifier
-		if m.Meter == "" {
-			if check.Cost = multiply(r.cost, weight); r.counted {
-				plan.add(check, match)
-			}
+
+	first := len(plan.rules)
+	plan.rules = p.appendMatching(plan.rules, r)
+	earlier, met := plan.rules[:first], plan.rules[first:]
+	for i := range met {
+		settleReplacer(met, i)
+		plan.Matched = plan.Matched || met[i].applies
+	}
+	cost, costGiven := costOf(met)
+	for i := range met {
+		m := &met[i]
+		if !m.limits() {
 			continue
 		}
-		amount, reported := r.metered(m.Meter)
+		m.counter = m.counterFor(r)
+		if keepCounters {
+			m.keepCounter(earlier)
+		}
+		switch {
+		case m.Meter != "":
+			m.addMeterChecks(plan)
+		case m.Shadow && m.HasCost && (!costGiven || m.Cost > cost):
+			m.addChecks(plan, m.Cost)
+		default:
+			m.addChecks(plan, cost)
+		}
+	}
+	return false
+}
+
+func (p *policy) appendMatching(met []matchedRule, r *request) []matchedRule {
+	for _, number := range p.ruleIndex.candidates(r) {
+		rule := p.rules[number]
+		failed, path := rule.match.match(r)
+		if failed != nil {
+			continue
+		}
+		checks, applies := rule.checks[r.tier]
+		if !applies {
+			checks, applies = rule.checks[""]
+		}
+		met = append(met, matchedRule{policyRule: rule, path: path, applies: applies, tierChecks: checks, reading: r.path})
+	}
+	return met
+}
+
+// settleReplacer finds the rule that takes the place of met[i]. One that would
+// not limit this request in its stead, or is itself replaced, takes nobody's place.
+func settleReplacer(met []matchedRule, i int) *policyRule {
+	m := &met[i]
+	for j := 0; j < len(met) && !m.settled; j++ {
+		other := &met[j]
+		if other.applies && !other.Shadow && slices.Contains(other.replaces, m.policyRule) && settleReplacer(met, j) == nil {
+			m.replacer = other.policyRule
+			break
+		}
+	}
+	m.settled = true
+	return m.replacer
+}
+
+// costOf returns the largest cost that the rules in force give, or else one.
+func costOf(met []matchedRule) (cost int64, given bool) {
+	cost = 1
+	for i := range met {
+		if m := &met[i]; m.HasCost && !m.Shadow && m.replacer == nil && (!given || m.Cost > cost) {
+			cost, given = m.Cost, true
+		}
+	}
+	return cost, given
+}
+
+// limits reports whether the rule has a limit to put on the request.
+func (m *matchedRule) limits() bool { return len(m.tierChecks) > 0 && m.replacer == nil }
+
+func (m *matchedRule) keepCounter(earlier []matchedRule) {
+	at := slices.IndexFunc(earlier, func(e matchedRule) bool { return e.policyRule == m.policyRule && e.limits() })
+	if at >= 0 {
+		m.counter = earlier[at].counter
+	}
+}
+
+func (m *matchedRule) add(plan *Plan, check engine.Check) {
+	check.Subject = m.counter.subject
+	check.Name += m.counter.qualifier
+	check.Scope = m.counter.scope
+	plan.add(check, Match{Rule: &m.Rule, Shared: check.Scope >= engine.ScopeGroup})
+}
+
+func (m *matchedRule) addChecks(plan *Plan, cost int64) {
+	if r := &plan.request; r.counted {
+		for _, check := range m.tierChecks {
+			check.Cost = multiply(r.cost, cost)
+			m.add(plan, check)
+		}
+	}
+}
+
+func (m *matchedRule) addMeterChecks(plan *Plan) {
+	r := &plan.request
+	amount, reported := r.metered(m.Meter)
+	for _, check := range m.tierChecks {
 		if r.counted && r.cost >= 0 || reported && amount == 0 {
-			gate := check
-			gate.Cost, gate.Charge = 1, engine.ChargeNever
-			plan.add(gate, match)
+			m.add(plan, asGate(check))
 		}
 		if amount != 0 {
 			// The amount is spent already, so it can only be recorded.
-			check.Cost, check.Charge, check.Shadow, check.OnFailure = amount, engine.ChargeAlways, true, engine.FallbackLocal
-			plan.add(check, match)
+			check.Cost = amount
+			check.Charge = engine.ChargeAlways
+			check.Shadow = true
+			check.OnFailure = engine.FallbackLocal
+			m.add(plan, check)
 		}
 	}
 }
 
-// counter returns whose counter the request meets. The client's identity alone
-// is the subject, which keeps that client's limits on one shard; the other
-// attributes of "by" qualify the counter's name.
-func (m *matchedRule) counter(r *request) (subject, qualifier string, shared bool) {
-	var buffer [128]byte
-	others := buffer[:0]
-	for _, name := range m.by {
-		key, value := m.part(r, name)
-		switch {
-		case value == "":
-			return "", "", true
-		case subject != "" || !isIdentity(key):
-			others = appendPart(others, key, value)
-		case name == attrClient && key != AttrIP:
-			if r.client == "" {
-				r.client = subjectOf(key, value)
-			}
-			subject = r.client
-		default:
-			subject = subjectOf(key, value)
-		}
+// asGate returns a check that charges nothing, and passes if anything is left.
+func asGate(check engine.Check) engine.Check {
+	if check.Charge == engine.ChargeIfAllowed {
+		return check // Overage always passes, so it only reads.
 	}
-	switch {
-	case subject == "":
-		return string(others), "", true
-	case len(others) > 0:
-		qualifier = "," + string(others)
-	}
-	return subject, qualifier, false
-}
-
-func subjectOf(key, value string) string {
-	return string(appendPart(make([]byte, 0, 128), key, value))
-}
-
-// part returns the attribute that stands for one name in "by".
-func (m *matchedRule) part(r *request, name string) (key, value string) {
-	if value, ok := m.path.capture(name, r.segments); ok {
-		return name, value
-	}
-	switch name {
-	case attrClient:
-		if key, value = AttrUser, r.user; value == "" {
-			key, value = AttrAPIKey, r.apiKey
-		}
-	case AttrPath:
-		key, value = name, unescape(r.path)
-	case AttrIP:
-	default:
-		key, value = name, r.get(name)
-	}
-	if value == "" {
-		return AttrIP, r.countedIP(m.ipv6Prefix)
-	}
-	return key, value
+	check.Cost = 1
+	check.Charge = engine.ChargeNever
+	return check
 }
 
 func multiply(cost, weight int64) int64 {

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/weir-limiter/weir/internal/testenv"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
@@ -73,6 +74,104 @@ rules:
 		"tenant= code=404":                            "",
 		"path=/?a":                                    "root:1()",
 	})
+}
+
+func TestNoSpellingOfAPathEscapes(t *testing.T) {
+	expectPlans(t, `
+domain: api
+exempt: [{path: [/health, /static/**, /users/*]}]
+rules:
+  - {name: generate, match: {path: ["/models/*:generate", /@me, /$batch, /a%2Ab, /v*0]}, by: [], limits: 1/s}
+  - {name: project, match: {path: "/p/{project}/**"}, by: project, limits: 2/s}
+  - {name: export, match: {path: /users/*/export}, by: [], limits: 3/s}`, map[string]string{
+		"path=/models/big%3Agenerate":  "generate:1()",
+		"path=/%40me":                  "generate:1()",
+		"path=/%24batch":               "generate:1()",
+		"path=/a*b":                    "generate:1()",
+		"path=/axb":                    "",
+		"path=/v%20":                   "",
+		"path=/models%2fbig:generate":  "generate:1()",
+		"path=/static/..%2F@me":        "generate:1()",
+		"path=/users/1%2Fexport":       "export:3()",
+		"path=/health#/../@me":         "generate:1()",
+		"path=/p/a/%2e%2e/../health":   "project:2(project=a)",
+		"path=/static%2Fa":             "",
+		"path=/static/a%2Fb":           "exempt",
+		"path=/static/a/../b":          "exempt",
+		"path=//./%68ealth/":           "exempt",
+		"path=/p/group%2Fname/x":       "project:2(project=group/name)",
+		"path=/p/a%2F/x":               "project:2(project=a/) project:2(project=a)",
+		"path=/p/junk/../a":            "project:2(project=a) project:2(project=junk)",
+		"path=/p/a/x%2F..%2Fy/../z%2F": "project:2(project=a)",
+	})
+}
+
+func TestDefaultByIsAlwaysTheCaller(t *testing.T) {
+	const policy = `
+domain: api
+rules:
+  - {name: default, match: {path: ["/a/{client}", "/b/{user}/{ip}", /c]}, limits: 1/s}
+  - {name: explicit, match: {path: "/d/{client}"}, by: client, limits: 1/s}
+  - {name: address, match: {path: "/e/{other}/{api_key}"}, by: [remote_address], limits: 1/s}`
+	expectPlans(t, policy, map[string]string{
+		"path=/a/7 user=alice":     "default:1(user=alice)",
+		"path=/b/7/8 ip=192.0.2.1": "default:1(ip=192.0.2.1)",
+		"path=/d/7 user=alice":     "explicit:1(client=7)",
+		"path=/e/7/8 ip=192.0.2.1": "address:1(ip=192.0.2.1)",
+	})
+	only := "{domain: api, rules: [{name: a, match: {path: '/{client}'}, limits: 1/s}]}"
+	testenv.Equal(t, "attributes", fmt.Sprint(mustParse(t, only).Domain("api").Attributes()), "[api_key ip path user]")
+}
+
+func TestAddressStandsInOnlyForAnUnknownCaller(t *testing.T) {
+	for _, c := range []struct {
+		by, request string
+		byAddress   bool
+	}{
+		{"[user, region]", "user=alice", false},
+		{"[region, client]", "api_key=k", false},
+		{"[user, api_key]", "api_key=k", false},
+		{"[tenant, region]", "tenant=acme", false},
+		{"[user, region]", "region=eu", true},
+		{"[tenant, region]", "region=eu", true},
+		{"[path, tenant]", "path=/", true},
+		{"[user, ip, region]", "user=alice", true},
+	} {
+		config := mustParse(t, "{domain: api, rules: [{name: a, by: "+c.by+", limits: 1/s}]}")
+		keyOf := func(request string) engine.Key { return planOf(t, config, callOf(request)).Checks[0].Key() }
+		here, there := keyOf(c.request+" ip=192.0.2.1"), keyOf(c.request+" ip=192.0.2.2")
+		testenv.Equal(t, c.by+" with "+c.request+" is by address", here != there, c.byAddress)
+		if !c.byAddress {
+			testenv.Equal(t, c.by+" with no address", keyOf(c.request), here)
+			testenv.Equal(t, c.by+" is shared with another caller", keyOf(c.request+"2") == here, false)
+		}
+	}
+}
+
+func TestReplacedRuleHasNoEffect(t *testing.T) {
+	config := mustParse(t, `
+domain: api
+rules:
+  - {name: plan, limits: 100/h}
+  - {name: assets, match: {path: /assets/**}, cost: 0}
+  - {name: reports, match: {path: /reports/**}, cost: 25, limits: unlimited, replaces: plan}
+  - {name: special, match: {path: /*/special}, limits: 2/h, replaces: [assets, reports]}
+  - {name: blocked, match: {ip: 192.0.2.9}, limits: 0/minute}`)
+	for request, want := range map[string]string{
+		"path=/assets/a":              "[plan 0]",
+		"path=/assets/special":        "[plan 1 special 1]",
+		"path=/reports/a":             "[]",
+		"path=/reports/special":       "[plan 1 special 1]",
+		"path=/assets/a ip=192.0.2.9": "[plan 0 blocked 1]",
+		"path=/x/../assets/a":         "[plan 1]",
+	} {
+		plan := planOf(t, config, callOf(request))
+		var costs []string
+		for i, c := range plan.Checks {
+			costs = append(costs, fmt.Sprint(plan.Matches[i].Rule.Name, " ", c.Cost))
+		}
+		testenv.Equal(t, request, fmt.Sprint(costs), want)
+	}
 }
 
 func TestWhoIsCounted(t *testing.T) {

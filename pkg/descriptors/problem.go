@@ -36,7 +36,7 @@ func (ps Problems) Error() string {
 // expectedOneOf words the choices for a bad word, leading with the one it resembles.
 func expectedOneOf(word string, choices []string) string {
 	const maxListed = 20
-	if near, distance := nearest(word, choices); distance <= min(2, len(near)/2) {
+	if near := resembled(word, choices); near != "" {
 		return fmt.Sprintf("did you mean %q?", near)
 	}
 	switch {
@@ -46,6 +46,14 @@ func expectedOneOf(word string, choices []string) string {
 		return "expected one of " + strings.Join(choices[:maxListed], ", ") + ", …"
 	}
 	return "expected one of " + strings.Join(choices, ", ")
+}
+
+// resembled returns the choice that word is a slip for, or "".
+func resembled(word string, choices []string) string {
+	if near, distance := nearest(word, choices); distance <= min(2, len(near)/2) {
+		return near
+	}
+	return ""
 }
 
 func nearest(word string, choices []string) (near string, distance int) {

@@ -11,14 +11,18 @@ type request struct {
 
 	ip, method, path, host, user, apiKey, tier string
 
+	// target and givenTier are the path and the tier as the gateway sent them.
+	target, givenTier string
+
 	addr     netip.Addr // invalid unless ip is an address
-	segments []string
+	segments []string   // of path, decoded
 	// cost is what it spends; counted is false if the call only reports to meters.
 	cost    int64
 	counted bool
 
-	client     string // the subject for "by: client", once needed
-	candidates []int
+	caller        Entry // the last one asked of subjectOf
+	callerSubject string
+	candidates    []int
 }
 
 func (r *request) read(call *Call, p *policy) {
@@ -30,7 +34,10 @@ func (r *request) read(call *Call, p *policy) {
 			if field := r.field(e.Key); field != nil && *field == "" {
 				*field = e.Value
 			}
-			isMeter = isMeter || e.Key == attrMeter && e.Value != ""
+			if e.Key == attrMeter && e.Value != "" {
+				// With neither a known name nor an amount, it must not excuse a request.
+				isMeter = isMeter || p.meters[e.Value] || d.HasHits || call.Hits > 0
+			}
 		}
 		if !isMeter && !costGiven && (d.HasHits || d.Refund) {
 			r.cost, costGiven = d.cost(max(call.Hits, 1)), true
@@ -43,11 +50,23 @@ func (r *request) read(call *Call, p *policy) {
 		r.host = normaliseHost(r.host)
 	}
 	if p.usesPath && r.path != "" {
-		r.path = normalisePath(r.path)
-		r.segments = appendSegments(r.segments, r.path)
+		r.target = r.path
+		r.setPath(normalisePath(r.target))
 	}
+	r.givenTier = r.tier
 	if r.ip != "" {
 		r.addr = parseAddr(r.ip)
+	}
+}
+
+// setPath takes a normalised path.
+func (r *request) setPath(path string) {
+	r.path = path
+	r.segments = appendSegments(r.segments[:0], path)
+	if strings.Contains(path, "%") {
+		for i, segment := range r.segments {
+			r.segments[i] = unescape(segment)
+		}
 	}
 }
 

@@ -4,6 +4,8 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"strings"
+
+	"github.com/weir-limiter/weir/pkg/engine"
 )
 
 // A check's Subject and Name are lists of key=value parts, joined by commas.
@@ -51,4 +53,15 @@ func isSecret(key string) bool {
 // isIdentity reports whether key tells one client from another.
 func isIdentity(key string) bool {
 	return key == AttrUser || key == AttrIP || key == AttrRemoteAddress || isSecret(key)
+}
+
+// scopeOf returns who shares a counter that has a value of its own for key.
+func scopeOf(key string) engine.Scope {
+	switch {
+	case key == AttrIP || key == AttrRemoteAddress:
+		return engine.ScopeAddress
+	case isIdentity(key):
+		return engine.ScopeClient
+	}
+	return engine.ScopeGroup
 }

@@ -28,6 +28,9 @@ func decodeAll(text []byte) (roots []*yaml.Node, err error) {
 
 var syntaxError = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
 
+// An unquoted value that starts with * is taken for an alias, and named in the error.
+var anchorName = regexp.MustCompile(` '.*' referenced`)
+
 // maxSearchedBytes keeps a large file's refusal quick.
 const maxSearchedBytes = 256 << 10
 
@@ -35,7 +38,7 @@ const maxSearchedBytes = 256 << 10
 // the start of the enclosing block, or no line at all, so this looks for the
 // shortest beginning of the text that fails in the same way.
 func locateSyntaxError(text []byte, cause error) (line int, message string) {
-	message, line = cause.Error(), 1
+	message, line = anchorName.ReplaceAllString(cause.Error(), ""), 1
 	if match := syntaxError.FindStringSubmatch(message); match != nil {
 		message = strings.TrimPrefix(message, match[0])
 		if reported, err := strconv.Atoi(match[1]); err == nil {

@@ -51,7 +51,7 @@ type treeRule struct {
 type leaf struct {
 	rule    *treeRule // nil if it has no limit
 	subject string
-	shared  bool
+	scope   engine.Scope
 }
 
 func (n *node) isWildcard() bool { return !n.keyGlob.isLiteral() || !n.valueGlob.isLiteral() }
@@ -122,26 +122,28 @@ func (t *tree) walk(reached []*node, entries []Entry) []*node {
 func (t *tree) leafOf(d *Descriptor) leaf {
 	subject := make([]byte, 0, 128)
 	if d.Override != nil {
+		scope := engine.ScopeGroup
 		for _, e := range d.Entries {
 			subject = appendPart(subject, e.Key, e.Value)
+			scope = min(scope, scopeOf(e.Key))
 		}
-		return leaf{rule: &t.override, subject: string(subject)}
+		return leaf{rule: &t.override, subject: string(subject), scope: scope}
 	}
 	reached := t.walk(make([]*node, 0, 8), d.Entries)
 	if len(reached) == 0 || len(reached) < len(d.Entries) || reached[len(reached)-1].rule == nil {
 		return leaf{}
 	}
-	shared := true
+	scope := engine.ScopeEveryone
 	for i, n := range reached {
 		e := d.Entries[i]
 		if n.shareThreshold {
 			e.Value = cmp.Or(n.value, "*")
 		} else if n.value == "" || n.isWildcard() || isIdentity(e.Key) {
-			shared = false
+			scope = min(scope, scopeOf(e.Key))
 		}
 		subject = appendPart(subject, e.Key, e.Value)
 	}
-	return leaf{rule: reached[len(reached)-1].rule, subject: string(subject), shared: shared}
+	return leaf{rule: reached[len(reached)-1].rule, subject: string(subject), scope: scope}
 }
 
 func (t *tree) plan(call *Call, p *Plan) error {
@@ -164,7 +166,9 @@ func (t *tree) plan(call *Call, p *Plan) error {
 		}
 
 		d, check := &call.Descriptors[i], l.rule.check
-		check.Subject, check.Cost = l.subject, d.cost(max(call.Hits, 1))
+		check.Subject = l.subject
+		check.Scope = l.scope
+		check.Cost = d.cost(max(call.Hits, 1))
 		if d.HasHits {
 			check.Charge = engine.ChargeAlways // It may be an amount that is spent already.
 		}
@@ -177,7 +181,7 @@ func (t *tree) plan(call *Call, p *Plan) error {
 				return fmt.Errorf("descriptor %d overrides its limit with no valid unit", i+1)
 			}
 		}
-		p.add(check, Match{Rule: &l.rule.Rule, Descriptor: i, Shared: l.shared})
+		p.add(check, Match{Rule: &l.rule.Rule, Descriptor: i, Shared: l.scope == engine.ScopeEveryone})
 	}
 	if t.spareDenied && len(p.Checks) == 1 && p.Checks[0].Limit.Algorithm == engine.FixedWindow {
 		p.Checks[0].Charge = engine.ChargeAlways // There is no other limit to spare.

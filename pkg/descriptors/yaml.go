@@ -2,13 +2,12 @@ package descriptors
 
 import (
 	"fmt"
+	"iter"
 	"slices"
 	"strings"
 	"unicode"
 
 	"gopkg.in/yaml.v3"
-
-	"github.com/weir-limiter/weir/internal/phrase"
 )
 
 // Bounds on the YAML of one configuration, with its aliases expanded.
@@ -50,6 +49,27 @@ func (s source) mismatch(n *yaml.Node, what, expected string) {
 	s.errorf(n, "%s is %s; expected %s", what, describe(n), expected)
 }
 
+// misshapen reports what should be a list or a mapping. Stray text is never quoted,
+// because it is most often a value that has lost its key.
+func (s source) misshapen(n *yaml.Node, what, expected string) {
+	if n.Kind == yaml.ScalarNode && !isNull(n) {
+		s.errorf(n, "%s is text; expected %s, so a colon, a space or a dash may be missing", what, expected)
+	} else {
+		s.mismatch(n, what, expected)
+	}
+}
+
+// each yields nodes until there are more errors than anybody reads.
+func (s source) each(nodes []*yaml.Node) iter.Seq[*yaml.Node] {
+	return func(yield func(*yaml.Node) bool) {
+		for _, n := range nodes {
+			if len(s.errors) >= maxProblems || !yield(n) {
+				return
+			}
+		}
+	}
+}
+
 func describe(n *yaml.Node) string {
 	switch {
 	case n.Kind == yaml.MappingNode:
@@ -61,7 +81,7 @@ func describe(n *yaml.Node) string {
 	case isNull(n):
 		return "empty"
 	}
-	return fmt.Sprintf("%q", phrase.Clip(n.Value))
+	return quote(n.Value)
 }
 
 func isNull(n *yaml.Node) bool { return n.Kind == yaml.ScalarNode && n.ShortTag() == "!!null" }
@@ -74,7 +94,7 @@ func (s source) resolveAliases(n **yaml.Node, depth int) bool {
 		*n = (*n).Alias
 	}
 	if s.nodesLeft -= 1 + len((*n).Value)/bytesPerNode; s.nodesLeft < 0 {
-		s.errorAt(line, "with its aliases expanded, the configuration has more than the maximum of %d values", maxNodes)
+		s.tooManyValues(line)
 		return false
 	}
 	if depth > maxDepth {
@@ -87,6 +107,10 @@ func (s source) resolveAliases(n **yaml.Node, depth int) bool {
 		}
 	}
 	return true
+}
+
+func (s source) tooManyValues(line int) {
+	s.errorAt(line, "with its aliases expanded, the configuration has more than the maximum of %d values", maxNodes)
 }
 
 type field struct{ key, value *yaml.Node }
@@ -145,7 +169,7 @@ func items(n *yaml.Node) []*yaml.Node {
 // list returns the elements of what must be a list, or none if n is nil.
 func (s source) list(n *yaml.Node, what string) []*yaml.Node {
 	if n != nil && n.Kind != yaml.SequenceNode {
-		s.mismatch(n, what, "a list")
+		s.misshapen(n, what, "a list")
 	} else if n != nil {
 		return n.Content
 	}
@@ -156,17 +180,19 @@ func (s source) list(n *yaml.Node, what string) []*yaml.Node {
 // If any keys are given, no others are allowed.
 func (s source) mapping(n *yaml.Node, what string, known ...string) fields {
 	if notMapping(n) {
-		s.mismatch(n, what, "a mapping")
+		s.misshapen(n, what, "a mapping")
 		return nil
 	}
 	var valid fields
 	seen := map[string]*yaml.Node{}
 	for _, f := range flatten(n) {
 		switch key := f.key.Value; {
+		case len(s.errors) >= maxProblems:
+			return valid
 		case seen[key] != nil:
-			s.errorf(f.key, "key %q is repeated in %s; it is also on line %d", key, what, s.line(seen[key].Line))
+			s.errorf(f.key, "key %s is repeated in %s; it is also on line %d", quoteChoice(key, known), what, s.line(seen[key].Line))
 		case len(known) > 0 && !slices.Contains(known, key):
-			s.unknownKey(f.key, what, known)
+			s.unknownKey(f, what, known)
 		default:
 			valid, seen[key] = append(valid, f), f.key
 		}
@@ -174,8 +200,18 @@ func (s source) mapping(n *yaml.Node, what string, known ...string) fields {
 	return valid
 }
 
-func (s source) unknownKey(key *yaml.Node, where string, known []string) {
-	s.errorf(key, "unknown key %s in %s; %s", describe(key), where, expectedOneOf(key.Value, known))
+func (s source) unknownKey(f field, where string, known []string) {
+	key := f.key.Value
+	if isNull(f.value) && resembled(key, known) == "" {
+		s.strayText(f, where)
+		return
+	}
+	s.errorf(f.key, "unknown key %s in %s; %s", quoteChoice(key, known), where, expectedOneOf(key, known))
+}
+
+// strayText reports a key with no value, such as the b of {api_key: a, b}.
+func (s source) strayText(f field, where string) {
+	s.errorf(f.key, "column %d has a key with no value in %s; expected key: value, or key: [a, b] for several", f.key.Column, where)
 }
 
 // withoutAnchorKeys drops a document's x- keys, which exist to hold anchors.
@@ -248,6 +284,10 @@ func choose[T any](s source, n *yaml.Node, what string, otherwise T, choices ...
 			return choice
 		}
 	}
-	s.errorf(n, "%s is %s; %s", what, describe(n), expectedOneOf(n.Value, names))
+	found := describe(n)
+	if n.Value != "" {
+		found = quoteChoice(n.Value, names)
+	}
+	s.errorf(n, "%s is %s; %s", what, found, expectedOneOf(n.Value, names))
 	return otherwise
 }

@@ -2,7 +2,6 @@ package redisstore
 
 import (
 	"context"
-	"flag"
 	"fmt"
 	"reflect"
 	"slices"
@@ -11,21 +10,11 @@ import (
 
 	"pgregory.net/rapid"
 
+	"github.com/weir-limiter/weir/internal/proptest"
 	"github.com/weir-limiter/weir/internal/storetest"
 	"github.com/weir-limiter/weir/internal/testenv"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
-
-// seed makes the properties repeatable, unless -rapid.seed asks for another run.
-func seed(t *testing.T) {
-	if flag.Lookup("rapid.seed").Value.String() == "0" {
-		testenv.Must(t, flag.Set("rapid.seed", "20260101"))
-	}
-}
-
-func pick[T any](t *rapid.T, label string, values ...T) T {
-	return rapid.SampledFrom(values).Draw(t, label)
-}
 
 var zones = func() (locations []*time.Location) {
 	for _, name := range []string{"UTC", "Europe/Paris", "Asia/Kolkata", "America/Los_Angeles", "Pacific/Auckland"} {
@@ -49,27 +38,27 @@ func drawRule(t *rapid.T) rule {
 func drawShape(t *rapid.T) engine.Limit {
 	l := engine.Limit{
 		Algorithm: engine.Algorithm(rapid.IntRange(0, int(engine.LeakyBucket)).Draw(t, "algorithm")),
-		Window:    pick(t, "window", time.Second, 7*time.Second, time.Minute, time.Hour, engine.MaxWindow),
+		Window:    proptest.Pick(t, "window", time.Second, 7*time.Second, time.Minute, time.Hour, engine.MaxWindow),
 	}
 	if l.Algorithm == engine.FixedWindow {
-		l.Period = pick(t, "period", engine.NoPeriod, engine.Hour, engine.Day, engine.Week, engine.Month)
+		l.Period = proptest.Pick(t, "period", engine.NoPeriod, engine.Hour, engine.Day, engine.Week, engine.Month)
 	}
 	return l
 }
 
 func drawNumbers(t *rapid.T, l engine.Limit) engine.Limit {
-	l.Count = pick[int64](t, "count", 3, 7, 1, 0, 100, 999_999_937, engine.MaxCount-1, engine.MaxCount)
+	l.Count = proptest.Pick[int64](t, "count", 3, 7, 1, 0, 100, 999_999_937, engine.MaxCount-1, engine.MaxCount)
 	switch l.Algorithm {
 	case engine.FixedWindow:
 		if l.Period != engine.NoPeriod {
-			l.Location = pick(t, "time zone", zones...)
+			l.Location = proptest.Pick(t, "time zone", zones...)
 		}
 	case engine.SlidingLog:
 		l.Count = min(l.Count, 200)
 	case engine.TokenBucket:
-		l.Burst = min(l.Count, 1) * pick[int64](t, "burst", 0, 2, 10, engine.MaxCount)
+		l.Burst = min(l.Count, 1) * proptest.Pick[int64](t, "burst", 0, 2, 10, engine.MaxCount)
 	case engine.LeakyBucket:
-		l.MaxDelay = pick(t, "max delay", 0, l.Window/2, l.Window)
+		l.MaxDelay = proptest.Pick(t, "max delay", 0, l.Window/2, l.Window)
 	}
 	return l
 }
@@ -78,12 +67,12 @@ func drawRequest(t *rapid.T, rules []rule) []engine.Check {
 	checks := make([]engine.Check, rapid.IntRange(1, 4).Draw(t, "checks"))
 	for i := range checks {
 		n := rapid.IntRange(0, len(rules)-1).Draw(t, "rule")
-		limit := rules[n][pick(t, "tier", 0, 0, 1, 2)]
+		limit := rules[n][proptest.Pick(t, "tier", 0, 0, 1, 2)]
 		checks[i] = engine.Check{
-			Subject: pick(t, "subject", "alice", "bob"), Name: fmt.Sprint(n), Limit: limit,
-			Cost:   pick[int64](t, "cost", 1, 1, 1, 2, 0, 5, -1, -3, 123_456_789, engine.MaxCount/3, engine.MaxCount+1, -engine.MaxCount/7),
-			Shadow: pick(t, "shadow", false, false, true),
-			Charge: pick(t, "charge", engine.ChargeIfRoom, engine.ChargeIfRoom, engine.ChargeAlways, engine.ChargeIfAllowed, engine.ChargeNever),
+			Subject: proptest.Pick(t, "subject", "alice", "bob"), Name: fmt.Sprint(n), Limit: limit,
+			Cost:   proptest.Pick[int64](t, "cost", 1, 1, 1, 2, 0, 5, -1, -3, 123_456_789, engine.MaxCount/3, engine.MaxCount+1, -engine.MaxCount/7),
+			Shadow: proptest.Pick(t, "shadow", false, false, true),
+			Charge: proptest.Pick(t, "charge", engine.ChargeIfRoom, engine.ChargeIfRoom, engine.ChargeAlways, engine.ChargeIfAllowed, engine.ChargeNever),
 		}
 		if limit.Algorithm == engine.SlidingLog {
 			checks[i].Cost = min(checks[i].Cost, 80) // The model is slow on long logs.
@@ -95,16 +84,16 @@ func drawRequest(t *rapid.T, rules []rule) []engine.Check {
 // drawPause often ends near the end of a period, which time zones disagree on.
 func drawPause(t *rapid.T, now time.Time, l engine.Limit) time.Duration {
 	if l.Period != engine.NoPeriod && rapid.Bool().Draw(t, "to a period's end") {
-		l.Location = pick(t, "whose end", zones...)
-		return l.WindowEnd(now).Sub(now) - pick(t, "short of it", 0, time.Microsecond)
+		l.Location = proptest.Pick(t, "whose end", zones...)
+		return l.WindowEnd(now).Sub(now) - proptest.Pick(t, "short of it", 0, time.Microsecond)
 	}
-	span := pick(t, "span", 0, time.Millisecond, l.Length()/10, l.Length(), 2*l.Length())
+	span := proptest.Pick(t, "span", 0, time.Millisecond, l.Length()/10, l.Length(), 2*l.Length())
 	span = min(span, 400*24*time.Hour)
 	return span / 12 * time.Duration(rapid.IntRange(0, 13).Draw(t, "twelfths"))
 }
 
 func TestLuaMemoryAndModelAgree(t *testing.T) {
-	seed(t)
+	proptest.Seed(t)
 	r := testenv.StartRedis(t)
 	rapid.Check(t, func(rt *rapid.T) {
 		r.Do(t, "flushall")
@@ -120,7 +109,7 @@ func TestLuaMemoryAndModelAgree(t *testing.T) {
 
 		for range rapid.IntRange(1, 20).Draw(rt, "batches") {
 			clock.Advance(drawPause(rt, clock.Now(), rules[0][0]))
-			if pick(rt, "change limit", false, false, false, true) {
+			if proptest.Pick(rt, "change limit", false, false, false, true) {
 				rules[0][0] = drawNumbers(rt, rules[0][0])
 			}
 			requests := make([][]engine.Check, rapid.IntRange(1, 5).Draw(rt, "requests"))
@@ -147,7 +136,7 @@ func TestLuaMemoryAndModelAgree(t *testing.T) {
 
 // Answering denials from memory must not change who passes.
 func TestRememberedDenialsChangeNoVerdict(t *testing.T) {
-	seed(t)
+	proptest.Seed(t)
 	r := testenv.StartRedis(t)
 	rapid.Check(t, func(rt *rapid.T) {
 		r.Do(t, "flushall")
@@ -158,8 +147,8 @@ func TestRememberedDenialsChangeNoVerdict(t *testing.T) {
 		requests := [][]engine.Check{drawRequest(rt, rules), drawRequest(rt, rules), drawRequest(rt, rules)[:1]}
 
 		for range 60 {
-			clock.Advance(pick(rt, "pause", 0, 0, time.Millisecond, time.Millisecond, 300*time.Millisecond))
-			checks := pick(rt, "request", requests...)
+			clock.Advance(proptest.Pick(rt, "pause", 0, 0, time.Millisecond, time.Millisecond, 300*time.Millisecond))
+			checks := proptest.Pick(rt, "request", requests...)
 			if rapid.Bool().Draw(rt, "varied") {
 				checks = slices.Concat(checks, drawRequest(rt, rules)[:1])
 			}
