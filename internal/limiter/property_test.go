@@ -23,7 +23,7 @@ import (
 var (
 	tiers    = []string{"free", "pro", "anonymous"}
 	segments = []string{"a", "b", "x:go", "@me", "é", "1 0"}
-	patterns = []string{"/**", "/a/**", "/a", "/*/b", "/{project}/**", "/a/{client}", "/{user}/{project}", "/*:go", "/@me/**", "/é/*0"}
+	patterns = []string{"/**", "/a/**", "/a", "/*/b", "/{project}/**", "/a/{client}", "/{client}/**", "/{user}/{project}", "/*:go", "/@me/**", "/é/*0"}
 	values   = map[string][]string{
 		"user":    {"alice", "bob"},
 		"api_key": {"k1", "k2"},

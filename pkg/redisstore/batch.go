@@ -152,7 +152,11 @@ func (e *encoder) indexOf(s *spec) uint16 {
 		}
 	}
 	e.specs = append(e.specs, byte(s.limit.Algorithm), byte(s.charge), boolByte(s.shadow))
-	e.specs = appendDoubles(e.specs, s.limit.Count, s.limit.Capacity(), s.limit.Length().Microseconds(),
+	capacity := s.limit.Capacity()
+	if s.halved {
+		capacity /= 2
+	}
+	e.specs = appendDoubles(e.specs, s.limit.Count, capacity, s.limit.Length().Microseconds(),
 		s.limit.MaxDelay.Microseconds(), s.cost, periodEnd, s.at, s.expires)
 	index := uint16(len(e.specIndex) + 1)
 	e.specIndex[*s] = index

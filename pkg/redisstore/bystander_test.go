@@ -179,6 +179,28 @@ func TestDeniedClientTakesNothingFromASharedQuota(t *testing.T) {
 		testenv.Equal(t, name+": used and peak", [2]int64{r.Used, r.Peak}, [2]int64{20 + own.count, 20 + own.count})
 	}
 
+	t.Run("a large one is charged early only while under half used", func(t *testing.T) {
+		shared := dailyQuota(newClient(onMaster(0)).Subject, engine.ScopeEveryone, 2*ampleRequests)
+		blocked := dailyQuota(newClient(onMaster(1)).Subject, engine.ScopeAddress, 0)
+		spend := func(cost int64) int64 {
+			c := shared
+			c.Cost = cost
+			return decide(t, open(t, cluster.URL(), Options{now: clock.Now}), c).Results[0].Used
+		}
+		writesFor := func(own engine.Check) int {
+			s := open(t, cluster.URL(), Options{now: clock.Now})
+			before := cluster.Masters[0].Stat(t, "rdb_changes_since_last_save")
+			testenv.Equal(t, "room in the shared quota", decide(t, s, shared, own).Results[0].Allowed, true)
+			return cluster.Masters[0].Stat(t, "rdb_changes_since_last_save") - before
+		}
+		spend(ampleRequests - 1)
+		testenv.Equal(t, "writes for a charge and its refund", writesFor(blocked), 2)
+		testenv.Equal(t, "writes for the last of the half", writesFor(newClient(onMaster(1))), 1)
+		testenv.Equal(t, "writes for a denial beyond it", writesFor(blocked), 0)
+		testenv.Equal(t, "writes for a pass beyond it", writesFor(newClient(onMaster(1))), 1)
+		testenv.Equal(t, "used", spend(0), ampleRequests+1)
+	})
+
 	t.Run("nor is its own quota warned of", func(t *testing.T) {
 		s := open(t, cluster.URL(), Options{now: clock.Now})
 		quota := dailyQuota(newClient(onMaster(0)).Subject, engine.ScopeClient, 1)

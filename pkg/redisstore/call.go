@@ -35,6 +35,8 @@ type call struct {
 	alone, asking bool
 	// divisible means that the caller can deal with errStraddles.
 	divisible bool
+	// aheadOf is the call that this one makes needless if it has room: see earlyCall.
+	aheadOf *call
 
 	// A call that was answered another way is still sent, so that Redis counts
 	// it, unless it is unwanted, or optional and Redis is falling behind.
@@ -138,9 +140,13 @@ func (c *call) abandon(allowed bool) {
 // release recycles a call that was answered. Any other may still be with a shard.
 func (c *call) release() {
 	if c.answered {
-		*c = call{ops: c.ops[:0], indices: c.indices[:0], results: c.results[:0], done: c.done, timer: c.timer}
-		callPool.Put(c)
+		c.recycle()
 	}
+}
+
+func (c *call) recycle() {
+	*c = call{ops: c.ops[:0], indices: c.indices[:0], results: c.results[:0], done: c.done, timer: c.timer}
+	callPool.Put(c)
 }
 
 // giveUpTime returns when to stop waiting for Redis so that a fallback answer

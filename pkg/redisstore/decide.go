@@ -77,6 +77,10 @@ func (s *Store) ask(ctx context.Context, r *request, waiting, sent []*call) []*c
 			}
 			s.routes.submit(c)
 		}
+		var early []*call
+		if stages == 1 {
+			early = s.startEarly(make([]*call, 0, 4), waiting)
+		}
 		for _, c := range stage {
 			err := c.await(ctx, r.giveUp)
 			if errors.Is(err, errStraddles) {
@@ -86,12 +90,45 @@ func (s *Store) ask(ctx context.Context, r *request, waiting, sent []*call) []*c
 			r.note(c, err)
 			sent = append(sent, c)
 		}
+		for _, c := range early {
+			if r.noteEarly(c, c.await(ctx, r.giveUp)) {
+				waiting = slices.DeleteFunc(waiting, func(w *call) bool { return w == c.aheadOf })
+				c.aheadOf.recycle()
+				sent = append(sent, c)
+			}
+		}
 		if r.Allowed && r.cause != nil && len(waiting) > 0 {
 			r.fallbackDenial = s.fallbackDenial(ctx, r.checks, r.unreached)
 			r.Allowed = r.fallbackDenial == nil
 		}
 	}
 	return sent
+}
+
+// startEarly submits what can go ahead of the waiting calls, and appends it to early.
+func (s *Store) startEarly(early, waiting []*call) []*call {
+	for _, c := range waiting {
+		if ahead := s.earlyCall(c); ahead != nil {
+			s.routes.submit(ahead)
+			early = append(early, ahead)
+		}
+	}
+	return early
+}
+
+// noteEarly is note for an early call, unless that did nothing. It reports which.
+func (r *request) noteEarly(c *call, err error) (settled bool) {
+	if errors.Is(err, errStraddles) || err == nil && !c.allowed() {
+		c.release()
+		return false
+	}
+	if err == nil {
+		for i := range c.results {
+			c.results[i].RetryAfter = 0 // The other half is free.
+		}
+	}
+	r.note(c, err)
+	return true
 }
 
 // note takes in the outcome of one call.

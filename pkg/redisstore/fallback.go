@@ -22,7 +22,11 @@ type standby struct {
 	// copied marks, by the start of a key, the counters that local may hold, so
 	// that a reset or refund in Redis is copied too.
 	copied [1 << 16]atomic.Bool
+	// logCopied holds, likewise, the second in which a long log was last copied.
+	logCopied [1 << 10]atomic.Int64
 }
+
+func startOf(key engine.Key) int { return int(binary.LittleEndian.Uint16(key[:])) }
 
 var strictness = [...]int{
 	engine.FallbackAllow: 0,
@@ -116,15 +120,17 @@ func (s *Store) share(n int64) int64 {
 // store, so that an outage does not hand those clients a fresh allowance.
 // Leaving out the rest keeps it free for most requests.
 func (s *Store) rememberLocally(checks []engine.Check, ops []op, results []engine.Result, now time.Time) {
-	const shortLog = 128 // A longer one is worth copying only when it is full.
+	const shortLog = 128 // A longer one is worth copying only when it is full, and once a second.
 	for i := range checks {
 		c, r := &checks[i], &results[i]
-		copied := &s.copied[binary.LittleEndian.Uint16(ops[i].key[:])]
+		start := startOf(ops[i].key)
+		copied := &s.copied[start]
+		longLog := c.Limit.Algorithm == engine.SlidingLog && r.Used > shortLog
 		halfUsed := r.Used > 0 && 2*r.Used >= r.Limit
 		switch {
 		case r.Degraded, !halfUsed && !copied.Load():
 		case c.OnFailure != engine.FallbackLocal && c.OnFailure != engine.FallbackAllow:
-		case r.Used < r.Limit && c.Limit.Algorithm == engine.SlidingLog && r.Used > shortLog:
+		case longLog && (r.Used < r.Limit || s.logCopied[start%len(s.logCopied)].Swap(now.Unix()) == now.Unix()):
 		case r.Used < r.Limit && now.UnixMicro()-s.lastLocal.Load() < time.Second.Microseconds():
 			// The local count may hold requests that Redis has not seen.
 		default:

@@ -33,6 +33,8 @@ type spec struct {
 	cost   int64
 	charge engine.Charge
 	shadow bool
+	// halved gives the counter room only up to half of its capacity.
+	halved bool
 	// For a refund that undoes a charge: when that was made, and when it
 	// ceases to count and must be left alone. Unix microseconds.
 	at, expires int64

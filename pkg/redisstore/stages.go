@@ -11,8 +11,12 @@ import (
 // all at once would let a client that its own limit denies use up a shared one
 // until the refund arrives. So they go in stages, the narrowest first.
 
-// maxStages bounds a request's round trips. The last stage takes all that is left.
-const maxStages = 5
+const (
+	// maxStages bounds a request's round trips. The last stage takes all that is left.
+	maxStages = 5
+	// A counter is ample for a request if it has room for this many of them.
+	ampleRequests = 10_000
+)
 
 // divide returns the calls of a request, in the order in which to send them.
 func (s *Store) divide(calls []*call, ops []op) []*call {
@@ -61,6 +65,28 @@ func stageSize(waiting []*call) int {
 		return len(waiting)
 	}
 	return max(conditional, 1)
+}
+
+// earlyCall returns a call that can go ahead of c's stage, or nil. It charges
+// ample counters, and only while they stay under half used, where a charge that
+// must be given back is far from denying anybody or setting off a warning.
+func (s *Store) earlyCall(c *call) *call {
+	if slices.ContainsFunc(c.ops, func(o op) bool {
+		ample := o.isConditional() && o.limit.Capacity()/ampleRequests >= o.cost
+		return !ample || s.copied[startOf(o.key)].Load() // It was over half when last seen.
+	}) {
+		return nil
+	}
+	early := callPool.Get().(*call)
+	early.divisible = true
+	early.aheadOf = c
+	for i, o := range c.ops {
+		o.halved = true
+		o.shadow = false
+		o.charge = engine.ChargeIfRoom
+		early.add(o, c.indices[i])
+	}
+	return early
 }
 
 // onlyTest keeps a call from charging for a request that is already denied. Its
