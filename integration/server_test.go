@@ -92,11 +92,11 @@ func TestTwoServersAdmitExactlyTheLimit(t *testing.T) {
 	var allowed atomic.Int64
 	var callers sync.WaitGroup
 	start := make(chan struct{})
-	// Under the race detector, each caller takes about 80 KB.
-	for i := range 4000 {
+	// Under the race detector, each caller takes hundreds of kilobytes.
+	for i := range 2000 {
 		callers.Go(func() {
 			<-start
-			allowed.Add(int64(passes(t, conns[i%2], 10, "user=alice")))
+			allowed.Add(int64(passes(t, conns[i%2], 20, "user=alice")))
 		})
 	}
 	close(start)
