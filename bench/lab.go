@@ -12,9 +12,9 @@ import (
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 	"google.golang.org/grpc"
 
-	"github.com/weir-limiter/weir/internal/heap"
-	"github.com/weir-limiter/weir/internal/listen"
-	"github.com/weir-limiter/weir/internal/testenv"
+	"github.com/weir-limiter/weir/internal/base/gctuning"
+	"github.com/weir-limiter/weir/internal/base/listen"
+	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
 // A lab starts processes with the tests' helpers, and stops them on close.
@@ -106,7 +106,7 @@ const floorVariable = "BENCH_FLOOR_ADDR"
 // serveFloor is a tuned grpc-go server that allows everything unseen: the least
 // that any Go limiter on that library could cost.
 func serveFloor(addr string) error {
-	heap.SetFloor()
+	gctuning.SetFloor()
 	server := grpc.NewServer(grpc.NumStreamWorkers(256), grpc.StaticStreamWindowSize(1<<20), grpc.StaticConnWindowSize(1<<20))
 	rlsv3.RegisterRateLimitServiceServer(server, idleService{})
 	listener, err := listen.On(addr)

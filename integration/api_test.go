@@ -19,7 +19,7 @@ import (
 	"golang.org/x/exp/apidiff"
 	"golang.org/x/tools/go/packages"
 
-	"github.com/weir-limiter/weir/internal/testenv"
+	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
 // A release's API is kept as declarations in Go, which need no git history and

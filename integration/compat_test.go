@@ -25,8 +25,8 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
-	"github.com/weir-limiter/weir/internal/certs"
-	"github.com/weir-limiter/weir/internal/testenv"
+	"github.com/weir-limiter/weir/internal/base/certs"
+	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
 // startAsRatelimit runs the server as that image's command, on loopback, with

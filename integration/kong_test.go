@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/weir-limiter/weir/internal/kongtest"
-	"github.com/weir-limiter/weir/internal/testenv"
+	"github.com/weir-limiter/weir/internal/testing/kongtest"
+	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
 type entries = map[string]kongtest.Entry

@@ -25,8 +25,8 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/weir-limiter/weir/internal/limitertest"
-	"github.com/weir-limiter/weir/internal/testenv"
+	"github.com/weir-limiter/weir/internal/testing/limitertest"
+	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
 var buildDir string

@@ -18,9 +18,9 @@ import (
 	"github.com/compose-spec/compose-go/v2/types"
 	"gopkg.in/yaml.v3"
 
-	"github.com/weir-limiter/weir/internal/settings"
-	"github.com/weir-limiter/weir/internal/testenv"
-	"github.com/weir-limiter/weir/internal/version"
+	"github.com/weir-limiter/weir/internal/base/version"
+	"github.com/weir-limiter/weir/internal/envoy/settings"
+	"github.com/weir-limiter/weir/internal/testing/testenv"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
 

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/weir-limiter/weir/internal/compat"
-	"github.com/weir-limiter/weir/internal/settings"
-	"github.com/weir-limiter/weir/internal/testenv"
+	"github.com/weir-limiter/weir/internal/envoy/settings"
+	"github.com/weir-limiter/weir/internal/standin/compat"
+	"github.com/weir-limiter/weir/internal/testing/testenv"
 	"github.com/weir-limiter/weir/pkg/redisstore"
 )
 

@@ -14,8 +14,8 @@ import (
 
 	"gopkg.in/yaml.v3"
 
-	"github.com/weir-limiter/weir/internal/kongtest"
-	"github.com/weir-limiter/weir/internal/testenv"
+	"github.com/weir-limiter/weir/internal/testing/kongtest"
+	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
 type object = map[string]any

@@ -5,7 +5,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 dist=${DIST:-dist}
-version=$(sed -n 's/^const Number = "\(.*\)"/\1/p' internal/version/version.go)
+version=$(sed -n 's/^const Number = "\(.*\)"/\1/p' internal/base/version/version.go)
 stage=$(mktemp -d)
 trap 'rm -rf "$stage"' EXIT
 mkdir -p "$dist"

@@ -8,12 +8,12 @@ import (
 	"os/signal"
 	"syscall"
 
-	"github.com/weir-limiter/weir/internal/compat"
-	"github.com/weir-limiter/weir/internal/heap"
-	"github.com/weir-limiter/weir/internal/server"
-	"github.com/weir-limiter/weir/internal/settings"
-	"github.com/weir-limiter/weir/internal/stores"
-	"github.com/weir-limiter/weir/internal/version"
+	"github.com/weir-limiter/weir/internal/base/gctuning"
+	"github.com/weir-limiter/weir/internal/base/version"
+	"github.com/weir-limiter/weir/internal/core/backend"
+	"github.com/weir-limiter/weir/internal/envoy/server"
+	"github.com/weir-limiter/weir/internal/envoy/settings"
+	"github.com/weir-limiter/weir/internal/standin/compat"
 )
 
 func main() {
@@ -34,8 +34,8 @@ func main() {
 	for _, note := range notes {
 		log.Warn(note)
 	}
-	heap.SetFloor()
-	stores.QuietDriver(log)
+	gctuning.SetFloor()
+	backend.QuietDriver(log)
 	signals := server.Signals{Reload: notify(syscall.SIGHUP), Drain: notify(syscall.SIGTERM), Stop: notify(os.Interrupt)}
 	if err := server.Run(cfg, log, signals); err != nil {
 		fmt.Fprintln(os.Stderr, err)

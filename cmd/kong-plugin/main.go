@@ -13,11 +13,11 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/weir-limiter/weir/internal/heap"
+	"github.com/weir-limiter/weir/internal/base/gctuning"
+	"github.com/weir-limiter/weir/internal/base/listen"
+	"github.com/weir-limiter/weir/internal/base/version"
+	"github.com/weir-limiter/weir/internal/core/backend"
 	"github.com/weir-limiter/weir/internal/kong"
-	"github.com/weir-limiter/weir/internal/listen"
-	"github.com/weir-limiter/weir/internal/stores"
-	"github.com/weir-limiter/weir/internal/version"
 )
 
 const usage = `The plugin server of the Kong plugin "weir". Install it as /usr/local/bin/weir,
@@ -76,8 +76,8 @@ func serve(socket, metricsAddr string, pipelining bool) error {
 		return err
 	}
 	plugin := kong.NewPlugin(os.Stderr)
-	heap.SetFloor()
-	stores.QuietDriver(plugin.Log)
+	gctuning.SetFloor()
+	backend.QuietDriver(plugin.Log)
 	if metricsAddr != "" {
 		go serveMetrics(plugin, metricsAddr)
 	}

@@ -7,12 +7,12 @@ import (
 	"log/slog"
 	"os"
 
-	"github.com/weir-limiter/weir/internal/ctl"
-	"github.com/weir-limiter/weir/internal/stores"
+	"github.com/weir-limiter/weir/internal/core/backend"
+	"github.com/weir-limiter/weir/internal/operator/ctl"
 )
 
 func main() {
-	stores.QuietDriver(slog.New(slog.DiscardHandler))
+	backend.QuietDriver(slog.New(slog.DiscardHandler))
 	if err := ctl.NewCommand().Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)

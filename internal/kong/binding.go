@@ -8,7 +8,7 @@ import (
 
 	"github.com/Kong/go-pdk/bridge"
 
-	"github.com/weir-limiter/weir/internal/inspect"
+	"github.com/weir-limiter/weir/internal/operator/inspect"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
 

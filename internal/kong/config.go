@@ -14,8 +14,8 @@ import (
 	"io"
 	"time"
 
-	"github.com/weir-limiter/weir/internal/stores"
-	"github.com/weir-limiter/weir/internal/version"
+	"github.com/weir-limiter/weir/internal/base/version"
+	"github.com/weir-limiter/weir/internal/core/backend"
 	"github.com/weir-limiter/weir/pkg/redisstore"
 )
 
@@ -53,8 +53,8 @@ func (c *Config) validate() error {
 	return nil
 }
 
-func (c *Config) storeSettings() stores.Settings {
-	return stores.Settings{RedisURL: c.RedisURL, RedisTimeout: time.Duration(c.RedisTimeout) * time.Millisecond, KeyPrefix: c.KeyPrefix, Replicas: c.Replicas}
+func (c *Config) storeSettings() backend.Settings {
+	return backend.Settings{RedisURL: c.RedisURL, RedisTimeout: time.Duration(c.RedisTimeout) * time.Millisecond, KeyPrefix: c.KeyPrefix, Replicas: c.Replicas}
 }
 
 // schema is in Kong's declarative form, so that Kong refuses a bad config when

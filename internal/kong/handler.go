@@ -11,10 +11,10 @@ import (
 	"github.com/Kong/go-pdk"
 	"golang.org/x/time/rate"
 
-	"github.com/weir-limiter/weir/internal/limiter"
-	"github.com/weir-limiter/weir/internal/metrics"
-	"github.com/weir-limiter/weir/internal/reload"
-	"github.com/weir-limiter/weir/internal/reply"
+	"github.com/weir-limiter/weir/internal/core/limiter"
+	"github.com/weir-limiter/weir/internal/core/metrics"
+	"github.com/weir-limiter/weir/internal/core/reload"
+	"github.com/weir-limiter/weir/internal/core/reply"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/engine"
 )

@@ -19,9 +19,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/weir-limiter/weir/internal/kongtest"
-	"github.com/weir-limiter/weir/internal/limitertest"
-	"github.com/weir-limiter/weir/internal/testenv"
+	"github.com/weir-limiter/weir/internal/testing/kongtest"
+	"github.com/weir-limiter/weir/internal/testing/limitertest"
+	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
 func startHandler(t testing.TB, p *Plugin, entry kongtest.Entry) *Handler {

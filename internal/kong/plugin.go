@@ -12,10 +12,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/weir-limiter/weir/internal/limiter"
-	"github.com/weir-limiter/weir/internal/metrics"
-	"github.com/weir-limiter/weir/internal/reload"
-	"github.com/weir-limiter/weir/internal/stores"
+	"github.com/weir-limiter/weir/internal/core/backend"
+	"github.com/weir-limiter/weir/internal/core/limiter"
+	"github.com/weir-limiter/weir/internal/core/metrics"
+	"github.com/weir-limiter/weir/internal/core/reload"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
@@ -35,7 +35,7 @@ type Plugin struct {
 	// Redis. Those outlive the entries, since they hold their only counters.
 	memory   sync.Map
 	policies pool[policySource, *reload.Source]
-	stores   pool[stores.Settings, *stores.Store]
+	stores   pool[backend.Settings, *backend.Store]
 
 	mu        sync.RWMutex
 	instances map[int32]*Handler
@@ -48,7 +48,7 @@ func NewPlugin(stderr io.Writer) *Plugin {
 	p := &Plugin{Metrics: metrics.New(), instances: map[int32]*Handler{}}
 	p.Log, p.relay = newLogger(stderr)
 	p.limiter = limiter.New(limiter.Options{Metrics: p.Metrics, Log: p.Log, MaxHold: maxHold})
-	p.Metrics.WatchRedis(func() map[string]bool { return stores.Up(p.stores.values()...) })
+	p.Metrics.WatchRedis(func() map[string]bool { return backend.Up(p.stores.values()...) })
 	return p
 }
 
@@ -179,8 +179,8 @@ func (p *Plugin) attachRedis(h *Handler) {
 		return
 	}
 	settings := h.entry.storeSettings()
-	store, release, err := p.stores.acquire(settings, func() (*stores.Store, func(), error) {
-		store, err := stores.Open(settings, p.Metrics, p.Log)
+	store, release, err := p.stores.acquire(settings, func() (*backend.Store, func(), error) {
+		store, err := backend.Open(settings, p.Metrics, p.Log)
 		if err != nil {
 			return nil, nil, err
 		}

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/weir-limiter/weir/internal/phrase"
+	"github.com/weir-limiter/weir/internal/base/display"
 )
 
 // An Explanation tells people how a call is matched. Its wording may change.
@@ -38,7 +38,7 @@ func (c *Config) Explain(call *Call) (Explanation, error) {
 		return Explanation{}, err
 	}
 	if plan.Domain == nil {
-		return Explanation{}, fmt.Errorf("unknown domain %q; %s", phrase.Clip(call.Domain), expectedOneOf(call.Domain, slices.Sorted(maps.Keys(c.domains))))
+		return Explanation{}, fmt.Errorf("unknown domain %q; %s", display.Clip(call.Domain), expectedOneOf(call.Domain, slices.Sorted(maps.Keys(c.domains))))
 	}
 	e := Explanation{Domain: plan.Domain.Name, Tier: plan.Tier, Rules: []RuleExplanation{}}
 	if plan.Domain.tree != nil {
@@ -63,7 +63,7 @@ func (p *policy) explainTier(call *Call) string {
 	r.read(call, p)
 	ignored := ""
 	if r.tier != "" {
-		ignored = fmt.Sprintf("no rule names tier %q, and ", phrase.Clip(r.tier))
+		ignored = fmt.Sprintf("no rule names tier %q, and ", display.Clip(r.tier))
 	}
 	switch _, source := p.tierOf(&r); {
 	case source == tierAssigned:
@@ -98,7 +98,7 @@ func (r *policyRule) explain(plan *Plan) RuleExplanation {
 			e.Limits = []string{"unlimited"}
 		}
 		if m.reading != plan.request.path {
-			e.Reason = strings.TrimPrefix(e.Reason+", if the path is read as "+phrase.Clip(m.reading), ", ")
+			e.Reason = strings.TrimPrefix(e.Reason+", if the path is read as "+display.Clip(m.reading), ", ")
 		}
 	}
 	return e
@@ -126,7 +126,7 @@ func (e *RuleExplanation) describe(plan *Plan, rule *Rule, own func(Match) bool)
 	e.Applies = true
 	for i, m := range plan.Matches {
 		if own(m) {
-			e.Limits, e.Client = append(e.Limits, plan.Checks[i].Limit.String()), phrase.Client(plan.Checks[i].Subject)
+			e.Limits, e.Client = append(e.Limits, plan.Checks[i].Limit.String()), display.Client(plan.Checks[i].Subject)
 		}
 	}
 	var notes []string
@@ -151,7 +151,7 @@ func (t *tree) explain(plan *Plan, descriptor int, entries []Entry) RuleExplanat
 	switch rule := plan.leaves[descriptor].rule; {
 	case rule == nil && len(reached) < len(entries):
 		stop := entries[len(reached)]
-		e.Reason = fmt.Sprintf("the walk stopped at entry %d: nothing under it matches %s=%s", len(reached)+1, phrase.Clip(stop.Key), shown(stop.Key, stop.Value))
+		e.Reason = fmt.Sprintf("the walk stopped at entry %d: nothing under it matches %s=%s", len(reached)+1, display.Clip(stop.Key), shown(stop.Key, stop.Value))
 	case rule == nil:
 		e.Reason = "the walk ended on a descriptor with no rate_limit"
 	case rule.unlimited:
@@ -169,7 +169,7 @@ func shown(attribute, value string) string {
 	if value == "" {
 		return "absent"
 	}
-	return phrase.Clip(conceal(attribute, value))
+	return display.Clip(conceal(attribute, value))
 }
 
 func (c *condition) alternatives() string {

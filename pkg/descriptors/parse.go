@@ -11,7 +11,7 @@ import (
 
 	"gopkg.in/yaml.v3"
 
-	"github.com/weir-limiter/weir/internal/textfile"
+	"github.com/weir-limiter/weir/internal/base/textfile"
 )
 
 // Parse builds a configuration from files. If any has a problem, the error is

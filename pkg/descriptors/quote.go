@@ -5,7 +5,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/weir-limiter/weir/internal/phrase"
+	"github.com/weir-limiter/weir/internal/base/display"
 )
 
 // A file can hold API keys, and a mistake can put one anywhere. Problems are
@@ -34,7 +34,7 @@ func quote(text string) string {
 			break
 		}
 	}
-	text = token.ReplaceAllStringFunc(phrase.Clip(text), func(word string) string {
+	text = token.ReplaceAllStringFunc(display.Clip(text), func(word string) string {
 		if isSecret(word) || len(word) <= maxPlainToken && plainToken.MatchString(word) && !secretMarks.MatchString(word) {
 			return word
 		}

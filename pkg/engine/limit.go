@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/weir-limiter/weir/internal/phrase"
+	"github.com/weir-limiter/weir/internal/base/display"
 )
 
 // Bounds on a Limit. Within them every count is exact.
@@ -97,11 +97,11 @@ func (l Limit) String() string {
 	case l.Period != NoPeriod:
 		return fmt.Sprintf("%d per calendar %v (%v)", l.Count, l.Period, l.Location)
 	case l.Burst > 0:
-		return fmt.Sprintf("%d per %s, burst %d", l.Count, phrase.Period(l.Window), l.Burst)
+		return fmt.Sprintf("%d per %s, burst %d", l.Count, display.Period(l.Window), l.Burst)
 	case l.MaxDelay > 0:
-		return fmt.Sprintf("%d per %s, held up to %v", l.Count, phrase.Period(l.Window), l.MaxDelay)
+		return fmt.Sprintf("%d per %s, held up to %v", l.Count, display.Period(l.Window), l.MaxDelay)
 	}
-	return fmt.Sprintf("%d per %s (%v)", l.Count, phrase.Period(l.Window), l.Algorithm)
+	return fmt.Sprintf("%d per %s (%v)", l.Count, display.Period(l.Window), l.Algorithm)
 }
 
 // Validate reports why a store would refuse l.

@@ -15,7 +15,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/weir-limiter/weir/internal/certs"
+	"github.com/weir-limiter/weir/internal/base/certs"
 )
 
 // minDialTimeout leaves time for a name lookup however short the timeout is.

@@ -10,9 +10,9 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/weir-limiter/weir/internal/proptest"
-	"github.com/weir-limiter/weir/internal/storetest"
-	"github.com/weir-limiter/weir/internal/testenv"
+	"github.com/weir-limiter/weir/internal/testing/proptest"
+	"github.com/weir-limiter/weir/internal/testing/storetest"
+	"github.com/weir-limiter/weir/internal/testing/testenv"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 

@@ -13,8 +13,8 @@ import (
 
 	"github.com/redis/go-redis/v9/logging"
 
-	"github.com/weir-limiter/weir/internal/storetest"
-	"github.com/weir-limiter/weir/internal/testenv"
+	"github.com/weir-limiter/weir/internal/testing/storetest"
+	"github.com/weir-limiter/weir/internal/testing/testenv"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 

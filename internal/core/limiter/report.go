@@ -1,0 +1,126 @@
+package limiter
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/weir-limiter/weir/internal/base/display"
+	"github.com/weir-limiter/weir/internal/core/metrics"
+	"github.com/weir-limiter/weir/pkg/descriptors"
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+// report counts an answer, and logs a sample of those worth a look.
+func (l *Limiter) report(call *descriptors.Call, a *Answer, start time.Time) {
+	m, log := l.opts.Metrics, l.opts.Log
+	m.DecisionSeconds.Observe(time.Since(start).Seconds())
+	if a.Domain == nil {
+		m.CountCall("", metrics.UnknownDomain)
+		l.logUnknown.Do(func() {
+			log.Warn("unknown domain, so the request is not limited (sampled)", "domain", display.Clip(call.Domain))
+		})
+		return
+	}
+
+	domain, outcome := a.Domain.Name, metrics.Allowed
+	switch {
+	case a.TooLong:
+		l.logInvalid.Do(func() { log.Warn("request refused (sampled)", "domain", domain, "error", descriptors.ErrValueTooLong) })
+	case a.Exempt:
+		outcome = metrics.Exempt
+	case !a.Matched:
+		outcome = metrics.Unmatched
+		l.logUnmatched.Do(func() {
+			log.Warn("request matched no rule, so it is not limited (sampled)", "domain", domain, "keys", keysOf(call))
+		})
+	}
+	if !a.Allowed {
+		outcome = metrics.Denied
+	}
+	m.CountCall(domain, outcome)
+	if a.Degraded {
+		m.Degraded.WithLabelValues(domain, a.Fallback.String()).Inc()
+	}
+	for v := range a.Verdicts() {
+		l.reportVerdict(a, v, start)
+	}
+	for i := range a.Results {
+		l.reportQuota(a, i)
+	}
+	if a.Domain.IsPolicy() {
+		l.reportMeters(a)
+		l.reportUnknownMeters(call, a)
+	}
+}
+
+func (l *Limiter) reportVerdict(a *Answer, v Verdict, now time.Time) {
+	domain := a.Domain.Name
+	counts := l.opts.Metrics.Rule(metrics.RuleKey{Domain: domain, Rule: v.Rule.Name, Tier: a.Tier})
+	log := func(message string) {
+		l.opts.Log.Info(message, "domain", domain, "rule", v.Rule.Name, "tier", a.Tier, "client", display.Client(v.Subject))
+	}
+	switch {
+	case v.Denied:
+		counts.Denied.Add(1)
+		l.Denied.Add(now, domain, v.Rule.Name, v.Subject)
+		l.logDenial.Do(func() { log("request denied (sampled)") })
+	case v.Over:
+		counts.ShadowDenied.Add(1)
+		l.logShadow.Do(func() { log("request would have been denied (sampled)") })
+	default:
+		if counts.Allowed.Add(1); v.Near {
+			counts.NearLimit.Add(1)
+		}
+	}
+}
+
+// reportQuota accounts for what check i added to a quota.
+func (l *Limiter) reportQuota(a *Answer, i int) {
+	m, c, r := l.opts.Metrics, &a.Checks[i], &a.Results[i]
+	domain, rule := a.Domain.Name, a.Matches[i].Rule.Name
+	// A local count would have every replica warn of the same crossing.
+	if c.Limit.Period == engine.NoPeriod || r.Degraded {
+		return
+	}
+	for _, percent := range QuotaThresholds {
+		if Reaches(r.Peak, percent, r.Limit) && !Reaches(r.PeakBefore, percent, r.Limit) {
+			m.QuotaThresholds.WithLabelValues(domain, rule, strconv.FormatInt(percent, 10)).Inc()
+			l.opts.Log.Warn("quota threshold reached", "domain", domain, "rule", rule, "tier", a.Tier,
+				"client", display.Client(c.Subject), "percent", percent, "used", r.Peak, "limit", r.Limit, "period", c.Limit.Period.String())
+		}
+	}
+	charged := c.Charge == engine.ChargeAlways || c.Charge == engine.ChargeIfAllowed && a.Decision.Allowed
+	if excess := min(c.Cost, r.Used-r.Limit); charged && excess > 0 {
+		m.QuotaOverage.WithLabelValues(domain, rule).Add(float64(excess))
+	}
+}
+
+func (l *Limiter) reportInvalid(err error) {
+	l.opts.Metrics.CountCall("", metrics.Invalid)
+	l.logInvalid.Do(func() { l.opts.Log.Warn("malformed call (sampled)", "error", err) })
+}
+
+// reportFailure logs nothing, since the store logs its own state.
+func (l *Limiter) reportFailure(a *Answer, err error) {
+	l.opts.Metrics.CountCall(a.Domain.Name, metrics.Failed)
+	if !errors.Is(err, context.Canceled) {
+		l.opts.Metrics.Degraded.WithLabelValues(a.Domain.Name, engine.FallbackError.String()).Inc()
+	}
+}
+
+// keysOf shows the shape of a call without its values, which may be secret.
+func keysOf(call *descriptors.Call) string {
+	var shapes []string
+	for _, d := range call.Descriptors {
+		var keys []string
+		for _, e := range d.Entries {
+			keys = append(keys, e.Key)
+		}
+		shapes = append(shapes, strings.Join(keys, ","))
+	}
+	return display.Clip(strings.Join(slices.Compact(shapes), " "))
+}

@@ -1,0 +1,82 @@
+package reply
+
+import (
+	"encoding/json"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/weir-limiter/weir/internal/base/display"
+	"github.com/weir-limiter/weir/internal/core/limiter"
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+// ContentType is the type of every body.
+const ContentType = "application/json"
+
+// Unavailable is the body for a gateway that must itself answer a failed decision.
+const Unavailable = `{"error":{"code":"limiter_unavailable","message":"The rate limiter is unavailable."}}`
+
+const tooLong = `{"error":{"code":"request_too_large","message":"The request's path or a header is too long."}}`
+
+// appendDenial writes the JSON by hand, because a flood of denials is when
+// speed matters most.
+func appendDenial(b []byte, a *limiter.Answer) []byte {
+	if a.TooLong {
+		return append(b, tooLong...)
+	}
+	rule, check := a.Matches[a.Shown].Rule, &a.Checks[a.Shown]
+	switch {
+	case !a.Counted(a.Shown):
+		b = append(b, strings.TrimSuffix(Unavailable, `."}}`)...)
+	case check.Limit.Period != engine.NoPeriod:
+		b = appendRate(append(b, `{"error":{"code":"quota_exceeded","message":"Quota exceeded: `...), check, rule.Meter)
+	default:
+		b = appendRate(append(b, `{"error":{"code":"rate_limit_exceeded","message":"Rate limit exceeded: `...), check, rule.Meter)
+	}
+	b = appendEscaped(append(b, `.","rule":"`...), ruleName(rule))
+	b = strconv.AppendInt(append(b, `","limit":`...), a.Results[a.Shown].Limit, 10)
+	b = strconv.AppendInt(append(b, `,"retry_after":`...), RetrySeconds(a.RetryAfter), 10)
+	b = shownTime(a).UTC().AppendFormat(append(b, `,"reset_at":"`...), time.RFC3339)
+	return append(b, `"}}`...)
+}
+
+// appendRate words a limit, with whatever denies a client that has sent fewer
+// requests than its count.
+func appendRate(b []byte, check *engine.Check, meter string) []byte {
+	limit := &check.Limit
+	b = append(strconv.AppendInt(b, limit.Count, 10), ' ')
+	switch {
+	case meter != "":
+		b = appendEscaped(b, meter)
+	case limit.Count == 1:
+		b = append(b, "request"...)
+	default:
+		b = append(b, "requests"...)
+	}
+	b = append(b, " per "...)
+	b = append(b, display.Period(limit.Length())...)
+	switch {
+	case limit.Burst > 0 && limit.Burst != limit.Count:
+		b = append(b, ", with a burst of "...)
+		b = strconv.AppendInt(b, limit.Burst, 10)
+	case limit.Algorithm == engine.LeakyBucket && limit.Count > 1:
+		b = append(b, ", evenly spaced"...)
+	}
+	if check.Cost > 1 {
+		b = append(b, ". This request counts as "...)
+		b = strconv.AppendInt(b, check.Cost, 10)
+	}
+	return b
+}
+
+// appendEscaped writes the inside of a JSON string.
+func appendEscaped(b []byte, text string) []byte {
+	if !strings.ContainsFunc(text, func(r rune) bool {
+		return r < ' ' || r > '~' || r == '"' || r == '\\' || r == '<' || r == '>' || r == '&'
+	}) {
+		return append(b, text...)
+	}
+	quoted, _ := json.Marshal(text) // A string cannot fail.
+	return append(b, quoted[1:len(quoted)-1]...)
+}

@@ -1,0 +1,154 @@
+// Package reply renders an answer as the headers and body that a client sees.
+// Both gateways send its bytes unchanged.
+package reply
+
+import (
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/weir-limiter/weir/internal/core/limiter"
+	"github.com/weir-limiter/weir/pkg/descriptors"
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+// A Header has a name and a value in printable ASCII.
+type Header struct{ Name, Value string }
+
+// A Reply is what to add to a response. Only a denial has a Body.
+type Reply struct {
+	Headers []Header
+	Body    []byte
+}
+
+// Render replaces the contents of r, whose buffers it reuses. A descriptor file
+// gets nothing unless it lists header styles.
+func (r *Reply) Render(a *limiter.Answer) {
+	r.Headers, r.Body = r.Headers[:0], r.Body[:0]
+	if a.Domain == nil || !a.Domain.IsPolicy() && len(a.Domain.Headers) == 0 {
+		return
+	}
+	if a.Shown >= 0 && a.Counted(a.Shown) {
+		for _, style := range a.Domain.Headers {
+			r.describeLimit(a, style)
+		}
+	}
+	if len(a.Domain.Headers) > 0 {
+		r.warnOfQuota(a)
+	}
+	if a.Allowed {
+		return
+	}
+	if !a.TooLong {
+		r.addNumber("Retry-After", RetrySeconds(a.RetryAfter))
+	}
+	r.add("Content-Type", ContentType)
+	r.Body = appendDenial(r.Body, a)
+}
+
+func (r *Reply) add(name, value string) { r.Headers = append(r.Headers, Header{name, value}) }
+
+func (r *Reply) addNumber(name string, value int64) { r.add(name, strconv.FormatInt(value, 10)) }
+
+// RetrySeconds rounds a wait up, so that a client that obeys it gets through.
+func RetrySeconds(wait time.Duration) int64 { return max(1, int64((wait+time.Second-1)/time.Second)) }
+
+// ResetSeconds rounds a time until full up. It overlooks the last microsecond,
+// which would make a sliding minute that has just begun last 61 seconds.
+func ResetSeconds(wait time.Duration) int64 {
+	if wait <= 0 {
+		return 0
+	}
+	return RetrySeconds(wait - time.Microsecond)
+}
+
+// ShownSeconds returns the time until a retry passes on a denial, and otherwise
+// until the limit shown is full again.
+func ShownSeconds(a *limiter.Answer) int64 {
+	if a.Over {
+		return RetrySeconds(a.RetryAfter)
+	}
+	return ResetSeconds(a.Results[a.Shown].Reset)
+}
+
+// shownTime is ShownSeconds as a point in time, rounded up.
+func shownTime(a *limiter.Answer) time.Time {
+	wait := a.RetryAfter
+	if !a.Over {
+		wait = a.Results[a.Shown].Reset
+	}
+	return a.At.Add(wait + time.Second - 1).Truncate(time.Second)
+}
+
+func (r *Reply) describeLimit(a *limiter.Answer, style descriptors.HeaderStyle) {
+	result := a.Results[a.Shown]
+	switch style {
+	case descriptors.HeadersRateLimit:
+		r.addNumber("RateLimit-Limit", result.Limit)
+		r.addNumber("RateLimit-Remaining", result.Remaining())
+		r.addNumber("RateLimit-Reset", ShownSeconds(a))
+	case descriptors.HeadersXRateLimit:
+		r.addNumber("X-RateLimit-Limit", result.Limit)
+		r.addNumber("X-RateLimit-Remaining", result.Remaining())
+		r.addNumber("X-RateLimit-Reset", shownTime(a).Unix())
+	case descriptors.HeadersIETF:
+		rule, limit := a.Matches[a.Shown].Rule, a.Checks[a.Shown].Limit
+		name := appendString(make([]byte, 0, 64), ruleName(rule))
+		policy := appendParameter(name, "q", limit.Count)
+		if window := limit.Length(); window%time.Second == 0 {
+			policy = appendParameter(policy, "w", int64(window/time.Second))
+		}
+		if rule.Meter != "" {
+			policy = appendString(append(policy, ";weir-meter="...), rule.Meter)
+		}
+		r.add("RateLimit-Policy", string(policy))
+		r.add("RateLimit", string(appendParameter(appendParameter(name, "r", result.Remaining()), "t", ShownSeconds(a))))
+	}
+}
+
+// warnOfQuota names the quota that has reached the highest threshold, if any.
+func (r *Reply) warnOfQuota(a *limiter.Answer) {
+	for _, percent := range slices.Backward(limiter.QuotaThresholds[:]) {
+		for i, result := range a.Results {
+			period := a.Checks[i].Limit.Period
+			if period == engine.NoPeriod || !limiter.Reaches(result.Used, percent, result.Limit) || !a.Visible(i) && i != a.Shown {
+				continue
+			}
+			value := appendParameter(appendString(nil, ruleName(a.Matches[i].Rule)), "threshold", percent)
+			value = appendParameter(appendParameter(value, "used", result.Used), "limit", result.Limit)
+			r.add("X-Quota-Warning", string(value)+";period="+period.String())
+			return
+		}
+	}
+}
+
+func ruleName(rule *descriptors.Rule) string {
+	if rule.LimitName != "" {
+		return rule.LimitName
+	}
+	return rule.Name
+}
+
+// appendString writes a String of RFC 9651. That holds only printable ASCII, so
+// other bytes are percent-encoded.
+func appendString(b []byte, text string) []byte {
+	const digits = "0123456789ABCDEF"
+	b = append(b, '"')
+	for i := range len(text) {
+		switch c := text[i]; {
+		case c == '"' || c == '\\':
+			b = append(b, '\\', c)
+		case c < ' ' || c > '~':
+			b = append(b, '%', digits[c>>4], digits[c&15])
+		default:
+			b = append(b, c)
+		}
+	}
+	return append(b, '"')
+}
+
+// appendParameter writes an Integer parameter of RFC 9651, which has at most 15 digits.
+func appendParameter(b []byte, name string, value int64) []byte {
+	b = append(append(append(b, ';'), name...), '=')
+	return strconv.AppendInt(b, min(value, 999_999_999_999_999), 10)
+}

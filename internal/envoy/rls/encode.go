@@ -1,0 +1,164 @@
+package rls
+
+import (
+	"math"
+	"slices"
+	"strconv"
+
+	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
+	"google.golang.org/protobuf/encoding/protowire"
+
+	"github.com/weir-limiter/weir/internal/core/limiter"
+	"github.com/weir-limiter/weir/internal/core/reply"
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+// A writer builds a protobuf message front to back.
+type writer struct{ b []byte }
+
+// number writes a varint field, unless it has its default value.
+func (w *writer) number(field protowire.Number, value uint64) {
+	if value != 0 {
+		w.b = protowire.AppendVarint(protowire.AppendVarint(w.b, varintTag(field)), value)
+	}
+}
+
+func (w *writer) text(field protowire.Number, value string) {
+	w.b = protowire.AppendString(protowire.AppendVarint(w.b, bytesTag(field)), value)
+}
+
+// open starts a nested message, which close ends.
+func (w *writer) open(field protowire.Number) (start int) {
+	w.b = append(protowire.AppendVarint(w.b, bytesTag(field)), 0)
+	return len(w.b)
+}
+
+func (w *writer) close(start int) {
+	if size := len(w.b) - start; size < 0x80 {
+		w.b[start-1] = byte(size)
+	} else {
+		w.b = slices.Replace(w.b, start-1, start, protowire.AppendVarint(make([]byte, 0, 8), uint64(size))...)
+	}
+}
+
+func codeOf(over bool) uint64 {
+	if over {
+		return uint64(rlsv3.RateLimitResponse_OVER_LIMIT)
+	}
+	return uint64(rlsv3.RateLimitResponse_OK)
+}
+
+// encode returns the RateLimitResponse for x's answer, valid until x is reused.
+func (s *Service) encode(x *exchange) []byte {
+	w, a := writer{x.out[:0]}, &x.answer
+	w.number(1, codeOf(!a.Allowed))
+	if a.Domain != nil && !a.Domain.IsPolicy() && !a.TooLong {
+		w.descriptorStatuses(a, len(x.call.Descriptors))
+	} else {
+		w.policyStatuses(a, len(x.call.Descriptors))
+	}
+
+	if x.reply.Render(a); len(x.reply.Headers) == 0 && s.opts.LimitHeaders != nil {
+		x.reply.Headers = s.opts.LimitHeaders.appendTo(x.reply.Headers, a)
+	}
+	for _, h := range x.reply.Headers {
+		header := w.open(3)
+		w.text(1, h.Name)
+		w.text(2, h.Value)
+		w.close(header)
+	}
+	if len(x.reply.Body) > 0 {
+		w.b = protowire.AppendBytes(protowire.AppendVarint(w.b, bytesTag(5)), x.reply.Body)
+	}
+	w.metadata(&x.call, a, s.opts.EchoMetadata)
+	x.out = w.b
+	return w.b
+}
+
+// policyStatuses gives every descriptor the request's answer.
+func (w *writer) policyStatuses(a *limiter.Answer, count int) {
+	first := len(w.b)
+	status := w.open(2)
+	w.number(1, codeOf(a.Over))
+	if a.Shown >= 0 {
+		w.limit(a, a.Shown, reply.ShownSeconds(a))
+	}
+	w.close(status)
+	one := w.b[first:]
+	for range count - 1 {
+		w.b = append(w.b, one...)
+	}
+}
+
+func (w *writer) descriptorStatuses(a *limiter.Answer, count int) {
+	next := 0
+	for descriptor := range count {
+		status := w.open(2)
+		if next < len(a.Matches) && a.Matches[next].Descriptor == descriptor {
+			w.number(1, codeOf(isOver(a, next)))
+			w.limit(a, next, resetSeconds(a, next))
+			next++
+		} else if w.number(1, codeOf(false)); slices.Contains(a.Unlimited, descriptor) {
+			w.number(3, math.MaxUint32)
+		}
+		w.close(status)
+	}
+}
+
+func isOver(a *limiter.Answer, i int) bool { return !a.Results[i].Allowed && a.CanDeny(i) }
+
+// resetSeconds is a descriptor's duration_until_reset.
+func resetSeconds(a *limiter.Answer, i int) int64 {
+	r := a.Results[i]
+	if !r.Allowed && (a.Checks[i].Limit.Algorithm != engine.FixedWindow || !a.Counted(i)) {
+		return reply.RetrySeconds(r.RetryAfter)
+	}
+	return reply.ResetSeconds(r.Reset)
+}
+
+// limit writes the rest of a status. A window that is not one of the protocol's
+// units gets the unit UNKNOWN.
+func (w *writer) limit(a *limiter.Answer, i int, resetSeconds int64) {
+	if a.Counted(i) {
+		limit := w.open(2)
+		w.number(1, uint64(min(a.Checks[i].Limit.Count, math.MaxUint32)))
+		w.number(2, uint64(max(0, slices.Index(unitLengths[:], a.Checks[i].Limit.Length()))))
+		if name := a.Matches[i].Rule.LimitName; name != "" {
+			w.text(3, name)
+		}
+		w.close(limit)
+		w.number(3, uint64(min(a.Results[i].Remaining(), math.MaxUint32)))
+	}
+	reset := w.open(4)
+	w.number(1, uint64(resetSeconds))
+	w.close(reset)
+}
+
+// LimitHeaders names the headers that envoyproxy/ratelimit adds when
+// LIMIT_RESPONSE_HEADERS_ENABLED is set.
+type LimitHeaders struct{ Limit, Remaining, Reset string }
+
+// appendTo describes the last ordinary descriptor that is over its limit, else
+// the first with least left.
+func (names *LimitHeaders) appendTo(headers []reply.Header, a *limiter.Answer) []reply.Header {
+	if a.Domain == nil || a.Domain.IsPolicy() {
+		return headers
+	}
+	shown, least := -1, int64(math.MaxInt64)
+	for i, r := range a.Results {
+		switch {
+		case !a.Counted(i):
+		case isOver(a, i) && !a.Matches[i].Rule.QuotaMode:
+			shown, least = i, 0
+		case r.Remaining() < least:
+			shown, least = i, r.Remaining()
+		}
+	}
+	if shown < 0 {
+		return headers
+	}
+	return append(headers,
+		reply.Header{Name: names.Limit, Value: strconv.FormatInt(a.Results[shown].Limit, 10)},
+		reply.Header{Name: names.Remaining, Value: strconv.FormatInt(a.Results[shown].Remaining(), 10)},
+		reply.Header{Name: names.Reset, Value: strconv.FormatInt(resetSeconds(a, shown), 10)})
+}

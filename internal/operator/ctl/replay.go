@@ -1,0 +1,117 @@
+package ctl
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/weir-limiter/weir/internal/operator/accesslog"
+	"github.com/weir-limiter/weir/internal/operator/inspect"
+	"github.com/weir-limiter/weir/internal/operator/replay"
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+func replayCommand() *cobra.Command {
+	var config configFlags
+	var lists []string
+	var clients uint
+	var opts replay.Options
+	cmd := &cobra.Command{
+		Use:   "replay --config PATH LOG...",
+		Short: "Rehearse a policy on access logs",
+		Long: `Run access logs through a policy, on the logs' own clock, and report whom it
+would have denied and how near each rule comes to its limit. It touches no server.
+
+It reads the combined format of nginx and Kong, Envoy's default format and JSON
+lines, plain or gzipped. Several logs are merged by time. With no LOG, or for -,
+it reads standard input.`,
+		Example: `  weirctl replay --config policy.yaml access.log access.log.1.gz
+  kubectl logs deploy/envoy | weirctl replay --config policy.yaml --json`,
+		RunE: func(cmd *cobra.Command, paths []string) (err error) {
+			if config.path == "" {
+				return errors.New("name the policy to rehearse with --config PATH")
+			}
+			if opts.Config, err = config.load(); err != nil {
+				return err
+			}
+			if opts.Domain, err = inspect.ChooseDomain(opts.Config, config.domain); err != nil {
+				return err
+			}
+			for _, list := range lists {
+				opts.Descriptors = append(opts.Descriptors, strings.Split(list, ","))
+			}
+			opts.Clients = int(min(clients, 1e6))
+			report, err := runReplay(cmd, opts, paths)
+			if err != nil {
+				return err
+			}
+			if bad := report.FirstUnreadable; report.Requests == 0 && bad != nil {
+				return fmt.Errorf("%s:%d: no line is in the combined format, Envoy's default format, or JSON with a time; the first is: %s", bad.File, bad.Line, bad.Text)
+			}
+			return show(cmd, report, func(p printer) { printReplay(p, report) })
+		},
+	}
+	config.add(cmd)
+	cmd.Flags().StringArrayVar(&lists, "descriptor", nil, "for a descriptor file, one descriptor's attributes as `KEY,KEY`; may be repeated")
+	cmd.Flags().UintVarP(&clients, "limit", "n", 10, "list the `N` clients hit hardest")
+	cmd.Flags().IntVar(&opts.MaxCounters, "max-counters", engine.DefaultMaxCounters, "keep at most `N` counters in memory")
+	return cmd
+}
+
+func runReplay(cmd *cobra.Command, opts replay.Options, paths []string) (replay.Report, error) {
+	if len(paths) == 0 {
+		if isTerminal(cmd.InOrStdin()) {
+			return replay.Report{}, errors.New("name a log, or pipe one in")
+		}
+		paths = []string{"-"}
+	}
+	var bar progress
+	var inputs []accesslog.Input
+	for _, path := range paths {
+		if path == "-" {
+			inputs = append(inputs, accesslog.Input{Name: "stdin", Reader: bar.watch(cmd.InOrStdin())})
+			continue
+		}
+		file, err := os.Open(path)
+		if err != nil {
+			return replay.Report{}, err
+		}
+		defer file.Close()
+		inputs = append(inputs, accesslog.Input{Name: path, Reader: bar.watch(file)})
+	}
+	if isTerminal(cmd.ErrOrStderr()) {
+		defer bar.draw(cmd.ErrOrStderr())()
+	}
+	return replay.Run(cmd.Context(), opts, inputs)
+}
+
+func printReplay(p printer, r replay.Report) {
+	share := func(n int64) string { return fmt.Sprintf("%d (%.1f%%)", n, 100*float64(n)/float64(max(r.Requests, 1))) }
+	if r.Requests == 0 {
+		p.line("The logs hold no requests.")
+		return
+	}
+	p.line("Requests\t%d, from %s to %s", r.Requests, r.From.Format(time.RFC3339), r.To.Format(time.RFC3339))
+	p.line("Allowed\t%s, of which %d exempt and %d matched no rule", share(r.Allowed), r.Exempt, r.Unmatched)
+	p.line("Denied\t%s", share(r.Denied))
+	if r.Late > 0 {
+		p.line("Late\t%d, too far out of order to be decided at their own time", r.Late)
+	}
+	if bad := r.FirstUnreadable; bad != nil {
+		p.line("Unreadable\t%s, the first at %s:%d: %s", plural(r.Unreadable, "line"), bad.File, bad.Line, bad.Text)
+	}
+	p.line("\nRULE\tREQUESTS\tDENIED\tP50 USE\tP99 USE\tPEAK USE")
+	for _, rule := range r.Rules {
+		denied := fmt.Sprint(rule.Denied)
+		if rule.ShadowDenied > 0 {
+			denied += fmt.Sprintf(" (%d in shadow)", rule.ShadowDenied)
+		}
+		p.line("%s\t%d\t%s\t%d%%\t%d%%\t%d%%", rule.Name, rule.Requests, denied, rule.P50, rule.P99, rule.Peak)
+	}
+	p.line("")
+	printClients(p, r.Clients)
+}

@@ -1,0 +1,89 @@
+package ctl
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/weir-limiter/weir/internal/core/top"
+	"github.com/weir-limiter/weir/internal/operator/admin"
+)
+
+func topCommand() *cobra.Command {
+	var server adminFlags
+	var limit uint
+	cmd := &cobra.Command{
+		Use:   "top",
+		Short: "List the most denied clients",
+		Long: `List the clients that one server has denied most in the last five to ten minutes.
+Beyond a thousand denied clients, the counts are slightly low.`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			list, err := ask[admin.TopList](cmd, server, fmt.Sprint(admin.TopPath, "?limit=", limit), nil)
+			if err != nil {
+				return err
+			}
+			return show(cmd, list, func(p printer) { printClients(p, list.Clients) })
+		},
+	}
+	server.add(cmd)
+	cmd.Flags().UintVarP(&limit, "limit", "n", 20, "list `N` clients")
+	return cmd
+}
+
+func printClients(p printer, clients []top.Entry) {
+	if len(clients) == 0 {
+		p.line("Nobody was denied.")
+		return
+	}
+	p.line("CLIENT\tDOMAIN\tRULE\tDENIED")
+	for _, c := range clients {
+		p.line("%s\t%s\t%s\t%d", c.Client.Client, c.Domain, c.Rule, c.Denied)
+	}
+}
+
+func statusCommand() *cobra.Command {
+	var server adminFlags
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Show a server's health; fail if it is not ready",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			status, err := ask[admin.Status](cmd, server, admin.StatusPath, nil)
+			if err != nil {
+				return err
+			}
+			if err := show(cmd, status, func(p printer) { printStatus(p, status) }); err != nil || status.Ready {
+				return err
+			}
+			return errors.New("the server is not ready")
+		},
+	}
+	server.add(cmd)
+	return cmd
+}
+
+func printStatus(p printer, status admin.Status) {
+	p.line("Version\t%s", status.Version)
+	p.line("Ready\t%v", status.Ready)
+	if len(status.Redis) == 0 {
+		p.line("Counters\tin memory")
+	}
+	for _, shard := range status.Redis {
+		if shard.Up {
+			p.line("Redis\t%s is up", shard.Addr)
+		} else {
+			p.line("Redis\t%s is down: %s", shard.Addr, shard.Error)
+		}
+	}
+	if config := status.Config; config.LoadedAt.IsZero() {
+		p.line("Config\t%s, not loaded", config.Source)
+	} else {
+		p.line("Config\t%s, %s, loaded %s", config.Source, plural(len(status.Rules), "rule"), config.LoadedAt.Format(time.RFC3339))
+	}
+	if status.Config.Error != "" {
+		p.line("\nThe latest version did not load:\n%s", status.Config.Error)
+	}
+}

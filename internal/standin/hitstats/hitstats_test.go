@@ -1,0 +1,109 @@
+package hitstats
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/weir-limiter/weir/internal/testing/limitertest"
+	"github.com/weir-limiter/weir/internal/testing/testenv"
+)
+
+const config = `{domain: api, descriptors: [
+	{key: plan, value: free, descriptors: [{key: user, rate_limit: {unit: day, requests_per_unit: 10}}]},
+	{key: ip, detailed_metric: true, shadow_mode: true, rate_limit: {unit: day, requests_per_unit: 1}}]}`
+
+func count(t *testing.T, r *limitertest.Rig, s *Stats, attributes string, hits uint32) {
+	call := limitertest.Call(attributes)
+	call.Hits = hits
+	s.CountAnswer(call, r.Decide(t.Context(), call), nil)
+}
+
+func counted(t *testing.T, opts Options) *Stats {
+	opts.NearLimitRatio = 0.8
+	r, s := limitertest.New(t, config), New(opts)
+	for _, hits := range []uint32{7, 2, 4, 1} {
+		count(t, r, s, "plan=free user=u; ip=192.0.2.1", hits)
+		s.CountGRPC(3 * time.Millisecond)
+	}
+	s.CountLoad(nil)
+	return s
+}
+
+func scrape(t *testing.T, s *Stats) string {
+	collector, err := s.Collector()
+	testenv.Must(t, err)
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collector)
+	return limitertest.Get(promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+}
+
+func TestPrometheusNames(t *testing.T) {
+	const prefix, free = "ratelimit_service_", `{domain="api",key1="plan_free",key2="user"} `
+	testenv.ExpectLines(t, scrape(t, counted(t, Options{})),
+		prefix+"rate_limit_total_hits"+free+"14",
+		prefix+"rate_limit_within_limit"+free+"9",
+		prefix+"rate_limit_near_limit"+free+"2",
+		prefix+"rate_limit_over_limit"+free+"4",
+		prefix+`rate_limit_shadow_mode{domain="api",key1="ip_192_0_2_1"} 13`,
+		prefix+`total_requests{grpc_method="ShouldRateLimit"} 4`,
+		prefix+`response_time_seconds_bucket{grpc_method="ShouldRateLimit",le="0.005"} 4`,
+		prefix+`should_rate_limit_error{err_type="redis_error"} 0`,
+		prefix+"config_load_success 1")
+}
+
+func TestMapperFile(t *testing.T) {
+	got := scrape(t, counted(t, Options{MapperFile: testenv.WriteFile(t, t.TempDir(), "mapper.yaml", `
+mappings:
+  - {match: "ratelimit.service.rate_limit.*.*.*.over_limit", name: refused, labels: {plan: $2}}
+  - {match: ".", match_type: regex, action: drop, name: dropped}`)}))
+	testenv.ExpectLines(t, got, `refused{plan="plan_free"} 4`)
+	testenv.Omits(t, got, "ratelimit_")
+}
+
+func TestNamesFromRequestsAreCapped(t *testing.T) {
+	r, s := limitertest.New(t, config), New(Options{})
+	count(t, r, s, "ip=a|c\xff\x01"+strings.Repeat("x", 9000), 1)
+	for i := range MaxRequestNames + 99 {
+		count(t, r, s, fmt.Sprint("ip=", i), 1)
+	}
+	got := scrape(t, s)
+	testenv.Equal(t, "series", strings.Count(got, "\nratelimit_service_rate_limit_total_hits"), MaxRequestNames+1)
+	testenv.Contains(t, got, `total_hits{domain="api",key1="ip"} 100`)
+	testenv.Omits(t, limitertest.Get(s), "|", "\xff", "\x01", strings.Repeat("x", 300))
+}
+
+func TestStatsD(t *testing.T) {
+	stream, err := net.Listen("tcp", "127.0.0.1:0")
+	testenv.Must(t, err)
+	defer stream.Close()
+	datagrams, err := net.ListenPacket("udp", "127.0.0.1:0")
+	testenv.Must(t, err)
+	defer datagrams.Close()
+	done, cancel := context.WithCancel(t.Context())
+	cancel() // So that it pushes once.
+	log := limitertest.New(t, config).Logger()
+	opts := Options{StatsDAddr: stream.Addr().String(), FlushInterval: time.Hour, Tags: map[string]string{"zone": "eu"}}
+
+	counted(t, opts).PushStatsD(done, log)
+	conn, err := stream.Accept()
+	testenv.Must(t, err)
+	defer conn.Close()
+	text, err := io.ReadAll(conn)
+	testenv.Must(t, err)
+	testenv.Contains(t, string(text), "ratelimit.service.rate_limit.api.plan_free.user.over_limit.__zone=eu:4|c\n", "ShouldRateLimit.response_time.__zone=eu:3|ms|@0.24999")
+
+	opts.StatsDAddr, opts.UDP, opts.DogStatsD = datagrams.LocalAddr().String(), true, true
+	counted(t, opts).PushStatsD(done, log)
+	packet := make([]byte, maxPacket)
+	n, _, err := datagrams.ReadFrom(packet)
+	testenv.Must(t, err)
+	testenv.Contains(t, string(packet[:n]), "user.over_limit:4|c|#zone:eu\n")
+}
