@@ -14,6 +14,7 @@ import (
 
 	"github.com/weir-limiter/weir/internal/base/gctuning"
 	"github.com/weir-limiter/weir/internal/base/listen"
+	"github.com/weir-limiter/weir/internal/testing/storetest"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
@@ -47,9 +48,6 @@ const (
 	slidingPolicyDomain = "api-sliding"
 )
 
-// allAlgorithms are also domains, with only the flood's limit.
-var allAlgorithms = []string{"sliding_window", "token_bucket", "fixed_window", "leaky_bucket", "sliding_log"}
-
 // configDir writes the descriptor file once for each algorithm, and the example
 // policy with and without bursts. The policy's counts get five more zeros, so
 // that it does all its work and denies nothing.
@@ -62,8 +60,9 @@ func (l *lab) configDir() string {
 	write(fixedDomain, descriptors, "")
 	write(slidingDomain, descriptors, "algorithm: sliding_window")
 	write(bucketDomain, descriptors, "algorithm: token_bucket")
-	for _, algorithm := range allAlgorithms {
-		write(algorithm, "domain: \ndescriptors: [{key: abuser, rate_limit: {unit: hour, requests_per_unit: 5}}]", "on_store_failure: local\nalgorithm: "+algorithm)
+	// Each algorithm's name is a domain too, with only the flood's limit.
+	for _, a := range storetest.Algorithms {
+		write(a.String(), "domain: \ndescriptors: [{key: abuser, rate_limit: {unit: hour, requests_per_unit: 5}}]", "on_store_failure: local\nalgorithm: "+a.String())
 	}
 	policy := testenv.ReadFile(l, testenv.Root("examples", "policy.yaml"))
 	policy = regexp.MustCompile(`(\d0)(/\w+|\})`).ReplaceAllString(policy, "${1}00000$2")

@@ -8,7 +8,9 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/weir-limiter/weir/internal/testing/storetest"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
+	"github.com/weir-limiter/weir/pkg/engine"
 )
 
 // A workload is one kind of call in each format.
@@ -147,7 +149,7 @@ func memory(l *lab) {
 	lines := [][]string{{"store", "peak resident MB"}}
 	for i, weir := range []*target{l.weir(""), onRedis} {
 		// Each takes three of its five, so that the local fallback remembers it too.
-		weir.measure(everyClient(5_000_000, allAlgorithms[0], "abuser=%;abuser=%;abuser=%"), false)
+		weir.measure(everyClient(5_000_000, engine.SlidingWindow.String(), "abuser=%;abuser=%;abuser=%"), false)
 		lines = append(lines, []string{[]string{"memory", "Redis"}[i], fmt.Sprintf("%.0f", weir.peakMegabytes())})
 	}
 	printTable("Five million distinct clients", lines)
@@ -173,7 +175,8 @@ func redisCosts(l *lab) {
 
 	const clients = 200_000
 	lines = [][]string{{"algorithm", "bytes a counter"}}
-	for _, domain := range allAlgorithms {
+	for _, algorithm := range storetest.Algorithms {
+		domain := algorithm.String()
 		r.Do(l, "flushall")
 		before := usedMemory(ctx, r.Client)
 		weir.measure(everyClient(clients, domain, abusers.descriptors), false)

@@ -9,6 +9,7 @@ import (
 
 	"gopkg.in/yaml.v3"
 
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
@@ -104,17 +105,16 @@ type tuning struct {
 
 func (s source) tuning(f fields) (t tuning) {
 	if n := f.get("max_delay"); n != nil {
-		t.given, t.algorithm = true, engine.LeakyBucket
+		t.given, t.algorithm = true, algorithm.With[engine.Algorithm](algorithm.MaxDelay)
 		if n.Value != "0" && n.Value != "0s" {
 			t.maxDelay = s.duration(n, "max_delay")
 		}
 	}
 	if n := f.get("burst"); n != nil {
-		t.given, t.algorithm, t.burst = true, engine.TokenBucket, s.number(n, "burst", 1, engine.MaxCount)
+		t.given, t.algorithm, t.burst = true, algorithm.With[engine.Algorithm](algorithm.Burst), s.number(n, "burst", 1, engine.MaxCount)
 	}
 	if n := f.get("algorithm"); n != nil {
-		t.given, t.algorithm = true, choose(s, n, "algorithm", t.algorithm,
-			engine.SlidingWindow, engine.TokenBucket, engine.FixedWindow, engine.SlidingLog, engine.LeakyBucket)
+		t.given, t.algorithm = true, choose(s, n, "algorithm", t.algorithm, algorithm.All[engine.Algorithm]()...)
 	}
 	return t
 }

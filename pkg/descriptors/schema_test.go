@@ -10,6 +10,7 @@ import (
 	"github.com/santhosh-tekuri/jsonschema/v6"
 	"gopkg.in/yaml.v3"
 
+	"github.com/weir-limiter/weir/internal/testing/storetest"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
@@ -47,8 +48,8 @@ func TestSchemaAgreesWithTheLoader(t *testing.T) {
 		`limits: [{quota: 1/d, overage: allow, timezone: Asia/Tokyo}]|limits: [{quota: 1/d, overage: bill}]|limits: [{rate: 1/s, max_delay: 2s}]|limits: [{rate: 1/s, algorithm: gcra}]`, "|") {
 		texts = append(texts, ruleHead+line)
 	}
-	for _, algorithm := range []string{"sliding_window", "token_bucket", "fixed_window", "sliding_log", "leaky_bucket"} {
-		texts = append(texts, ruleHead+"limits: [{rate: 1/s, algorithm: "+algorithm+"}]")
+	for _, algorithm := range storetest.Algorithms {
+		texts = append(texts, ruleHead+"limits: [{rate: 1/s, algorithm: "+algorithm.String()+"}]")
 	}
 	for rate, meaning := range rates {
 		if meaning != "" {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
@@ -174,7 +175,7 @@ func (t *tree) plan(call *Call, p *Plan) error {
 		}
 		if o := d.Override; o != nil {
 			check.Limit.Count, check.Limit.Window = int64(o.Count), o.Window
-			if check.Limit.Algorithm == engine.SlidingLog && o.Count > engine.MaxLogCount {
+			if most := algorithm.Of(check.Limit.Algorithm).MaxCount; most > 0 && check.Limit.Count > most {
 				check.Limit.Algorithm = engine.SlidingWindow
 			}
 			if check.Limit.Validate() != nil {

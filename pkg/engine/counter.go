@@ -20,7 +20,7 @@ type state struct {
 // A counter is one key's state at the instant of a decision.
 type counter struct {
 	state
-	log   []int64 // SlidingLog's state
+	log   []int64 // the state of an algorithm that keeps one
 	saved state   // as it was loaded
 	key   Key
 	limit Limit
@@ -31,29 +31,9 @@ type counter struct {
 	denied  bool
 }
 
-// An algorithm is a view of a counter.
-type algorithm interface {
-	// advance brings stored state up to now. The other methods need it done.
-	advance()
-	used() int64
-	charge(n int64)
-	refund(n int64)
-	// wait returns the time until used falls to target, which it exceeds.
-	wait(target int64) int64
-}
+func (c *counter) definition() *definition { return &definitions[c.limit.Algorithm] }
 
-func (c *counter) algorithm() algorithm {
-	switch c.limit.Algorithm {
-	case SlidingWindow:
-		return (*slidingWindow)(c)
-	case FixedWindow:
-		return (*fixedWindow)(c)
-	case SlidingLog:
-		return (*slidingLog)(c)
-	default:
-		return (*bucket)(c)
-	}
-}
+func (c *counter) view() view { return c.definition().view(c) }
 
 // judgeBy makes limit the one that the counter is seen under. Checks that share
 // a counter may differ in rate or time zone, and one that changed nothing must
@@ -66,21 +46,21 @@ func (c *counter) judgeBy(limit Limit) {
 		c.state = c.saved
 	}
 	c.limit = limit
-	c.algorithm().advance()
+	c.view().advance()
 }
 
 // waitFor returns the time until used is at most target.
 func (c *counter) waitFor(target int64) int64 {
-	a := c.algorithm()
-	if a.used() <= target {
+	v := c.view()
+	if v.used() <= target {
 		return 0
 	}
-	return min(a.wait(target), maxWait)
+	return min(v.wait(target), maxWait)
 }
 
 // untilFull returns the time after which the counter is as good as fresh.
 func (c *counter) untilFull() int64 {
-	if c.limit.Algorithm == FixedWindow {
+	if c.definition().Aligned {
 		return c.stamp - c.now
 	}
 	return c.waitFor(0)

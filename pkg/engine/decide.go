@@ -37,10 +37,7 @@ func (s *step) test(r *Result) {
 	s.counter.judgeBy(s.check.Limit)
 	s.cost = min(max(s.check.Cost, -MaxCount), MaxCount)
 	r.Limit = s.check.Limit.Capacity()
-	need := max(s.cost, 0)
-	if s.queues() {
-		need = min(need, 1) // The cost passes in one turn, and delays those after it.
-	}
+	need := s.counter.definition().Need(s.check.Limit.Count, s.cost)
 	s.target = r.Limit - need - s.counter.held
 	wait, possible := s.wait()
 	r.Allowed = s.cost < 0 || possible && wait <= s.check.Limit.MaxDelay.Microseconds()
@@ -49,15 +46,9 @@ func (s *step) test(r *Result) {
 	}
 }
 
-// queues reports whether the step can wait for a turn in a leaky bucket.
-func (s *step) queues() bool {
-	limit := &s.check.Limit
-	return limit.Algorithm == LeakyBucket && limit.Count >= max(s.cost, 1)
-}
-
 // wait returns the time until the step's counter falls to its target.
 func (s *step) wait() (wait int64, possible bool) {
-	if s.target < 0 && !s.queues() {
+	if s.target < 0 && !s.counter.definition().Queues(s.check.Limit.Count, s.cost) {
 		return 0, false
 	}
 	return s.counter.waitFor(s.target), true
@@ -71,24 +62,25 @@ func (s *step) due(r *Result) bool {
 // settle applies the step's cost if told to, and completes its result.
 func (s *step) settle(r *Result, apply bool) {
 	s.counter.judgeBy(s.check.Limit)
-	c, a := s.counter, s.counter.algorithm()
+	c := s.counter
+	v := c.view()
 	s.settled = true
 	peakBefore := c.extra
 	switch {
 	case apply && s.cost > 0:
-		a.charge(s.cost)
+		v.charge(s.cost)
 		c.changed = true
-	case apply && s.cost < 0 && a.used() > 0:
-		a.refund(-s.cost)
+	case apply && s.cost < 0 && v.used() > 0:
+		v.refund(-s.cost)
 		c.changed = true
 	default:
 		r.Delay = 0
 	}
-	if c.limit.Algorithm == FixedWindow {
+	if c.definition().Aligned {
 		r.Peak, r.PeakBefore = c.extra, peakBefore
 	}
 	c.denied = c.denied || !r.Allowed
-	r.Used, r.Reset = a.used(), micros(c.untilFull())
+	r.Used, r.Reset = v.used(), micros(c.untilFull())
 	if s.cost < 0 {
 		return
 	}

@@ -83,7 +83,7 @@ func (m *Memory) Decide(_ context.Context, checks []Check) (Decision, error) {
 		c := &counters[i]
 		c.now = d.At.UnixMicro()
 		m.shards[shardOf(c.key)].loadLocked(c)
-		c.algorithm().advance()
+		c.view().advance()
 	}
 	d.Allowed = decide(steps, d.Results)
 	for i := range counters {
@@ -113,8 +113,8 @@ func (m *Memory) Reset(_ context.Context, checks []Check) error {
 func (m *Memory) Adopt(check Check, used int64, reset time.Duration) {
 	c := &counter{key: check.Key(), limit: check.Limit, now: m.now().UnixMicro(), changed: true}
 	c.denied = used >= check.Limit.Capacity()
-	c.algorithm().advance()
-	c.algorithm().charge(min(max(used, 0), MaxCount))
+	c.view().advance()
+	c.view().charge(min(max(used, 0), MaxCount))
 	// Move the charge back in time until it clears when the original does.
 	early := min(max(0, c.untilFull()-reset.Microseconds()), c.limit.Length().Microseconds())
 	c.stamp -= early
@@ -124,7 +124,7 @@ func (m *Memory) Adopt(check Check, used int64, reset time.Duration) {
 	s := &m.shards[shardOf(c.key)]
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	c.algorithm().advance()
+	c.view().advance()
 	s.saveLocked(c)
 }
 

@@ -54,7 +54,7 @@ func TestFloodOfNewKeysKeepsThoseBeingDenied(t *testing.T) {
 }
 
 func TestAdoptCarriesOn(t *testing.T) {
-	for algorithm := engine.SlidingWindow; algorithm <= engine.LeakyBucket; algorithm++ {
+	for _, algorithm := range storetest.Algorithms {
 		clock := testenv.NewClock()
 		source, standby := engine.NewMemory(engine.MemoryOptions{Now: clock.Now}), engine.NewMemory(engine.MemoryOptions{Now: clock.Now})
 		c := hourly(algorithm, "alice", 5, 1)

@@ -38,7 +38,7 @@ func (s *shard) init(room int) {
 func (s *shard) loadLocked(c *counter) {
 	c.state = s.entries[c.key].state
 	c.saved = c.state
-	if c.limit.Algorithm == SlidingLog {
+	if c.definition().KeepsLog {
 		c.log = s.logs[c.key]
 	}
 }
@@ -59,9 +59,9 @@ func (s *shard) saveLocked(c *counter) {
 	s.room += int(e.size)
 	e = entry{state: c.state, expires: c.now + c.untilFull(), worth: worthDenying, size: 1}
 	if !c.denied {
-		e.worth = min(1, float32(c.algorithm().used())/float32(max(1, c.limit.Capacity())))
+		e.worth = min(1, float32(c.view().used())/float32(max(1, c.limit.Capacity())))
 	}
-	if c.limit.Algorithm == SlidingLog {
+	if c.definition().KeepsLog {
 		e.size += int32(1 + len(c.log)/logEntriesPerCounter)
 		s.logs[c.key] = c.log
 	}

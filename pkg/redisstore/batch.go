@@ -2,7 +2,6 @@ package redisstore
 
 import (
 	"context"
-	_ "embed"
 	"encoding/binary"
 	"fmt"
 	"math"
@@ -10,26 +9,13 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
-var (
-	//go:embed lua/prelude.lua
-	preludeLua string
-	//go:embed lua/algorithms.lua
-	algorithmsLua string
-	//go:embed lua/decide.lua
-	decideLua string
-
-	scriptSource = preludeLua + algorithmsLua + decideLua
-	scriptSHA    = redis.NewScript(scriptSource).Hash()
-)
-
-const (
-	// controlledTTL is the least that a key lives, in seconds, on a test's clock,
-	// which Redis's expiry does not follow.
-	controlledTTL = 3600
-)
+// controlledTTL is the least that a key lives, in seconds, on a test's clock,
+// which Redis's expiry does not follow.
+const controlledTTL = 3600
 
 // A batch is the calls of one script run.
 //
@@ -37,10 +23,13 @@ const (
 //
 //	header  now (0: use TIME), validFrom, validUntil, minTTL  d d d d
 //	        mayAppend, number of specs                        B H
-//	specs   algorithm, charge, shadow                         B B B
-//	        count, capacity, window, maxDelay, cost           d d d d d
+//	specs   algorithm, charge, shadow, queues                 B B B B
+//	        count, target, window, maxDelay, cost             d d d d d
 //	        periodEnd, at, expires                            d d d
 //	ops     index in KEYS, index of spec, last of its call    H H B
+//
+// An op has room if its counter has used at most target or, if it queues, will
+// have within maxDelay.
 //
 // The reply is the script's time (d), then for each op whether it had room
 // (B), used, reset and retry (d d d), and either the peak before and after, for
@@ -151,13 +140,17 @@ func (e *encoder) indexOf(s *spec) uint16 {
 			e.validUntil, e.hasCalendar = end, true
 		}
 	}
-	e.specs = append(e.specs, byte(s.limit.Algorithm), byte(s.charge), boolByte(s.shadow))
-	capacity := s.limit.Capacity()
+	limit := &s.limit
+	traits := algorithm.Of(limit.Algorithm)
+	capacity := limit.Capacity()
 	if s.halved {
 		capacity /= 2
 	}
-	e.specs = appendDoubles(e.specs, s.limit.Count, capacity, s.limit.Length().Microseconds(),
-		s.limit.MaxDelay.Microseconds(), s.cost, periodEnd, s.at, s.expires)
+	target := capacity - traits.Need(limit.Count, s.cost)
+	queues := traits.Queues(limit.Count, s.cost)
+	e.specs = append(e.specs, byte(limit.Algorithm), byte(s.charge), boolByte(s.shadow), boolByte(queues))
+	e.specs = appendDoubles(e.specs, limit.Count, target, limit.Length().Microseconds(), limit.MaxDelay.Microseconds())
+	e.specs = appendDoubles(e.specs, s.cost, periodEnd, s.at, s.expires)
 	index := uint16(len(e.specIndex) + 1)
 	e.specIndex[*s] = index
 	return index
@@ -207,7 +200,7 @@ func (e *encoder) decode(reply []byte, calls []*call) (ran bool, err error) {
 				Reset:      time.Duration(double(fields, 1)) * time.Microsecond,
 				RetryAfter: time.Duration(double(fields, 2)) * time.Microsecond,
 			}
-			if limit.Algorithm == engine.FixedWindow {
+			if algorithm.Of(limit.Algorithm).Aligned {
 				r.PeakBefore, r.Peak = double(fields, 3), double(fields, 4)
 			} else {
 				r.Delay = time.Duration(double(fields, 3)) * time.Microsecond

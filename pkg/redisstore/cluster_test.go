@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/testing/storetest"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
@@ -61,7 +62,7 @@ func TestCluster(t *testing.T) {
 	})
 
 	t.Run("a late give-back leaves the next window alone", func(t *testing.T) {
-		for algorithm := engine.SlidingWindow; algorithm <= engine.LeakyBucket; algorithm++ {
+		for _, algorithm := range storetest.Algorithms {
 			clock := testenv.NewClock()
 			s := open(t, cluster.URL(), Options{now: clock.Now})
 			c := hourly(algorithm, "late", 1)

@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
@@ -210,11 +211,12 @@ func replayable(ops []op, d engine.Decision) (denier int, age time.Duration, ok 
 	for i := range ops {
 		o, r := &ops[i], &d.Results[i]
 		charged := o.cost > 0 && o.charge == engine.ChargeAlways
+		aligned := algorithm.Of(o.limit.Algorithm).Aligned
 		// Only an overshot fixed window is indifferent to when it is charged.
-		if o.cost < 0 || charged && (o.limit.Algorithm != engine.FixedWindow || r.Used <= r.Limit) {
+		if o.cost < 0 || charged && (!aligned || r.Used <= r.Limit) {
 			return 0, 0, false
 		}
-		if o.limit.Algorithm == engine.FixedWindow {
+		if aligned {
 			age = min(age, r.Reset)
 		}
 		if !r.Allowed && !o.shadow {

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
@@ -103,7 +104,7 @@ func (s *Store) localShare(c engine.Check) engine.Check {
 	c.Limit.Count, c.Limit.Burst = s.share(c.Limit.Count), s.share(c.Limit.Burst)
 	switch {
 	case least <= cmp.Or(c.Limit.Burst, c.Limit.Count):
-	case c.Limit.Algorithm == engine.TokenBucket:
+	case algorithm.Of(c.Limit.Algorithm).Option == algorithm.Burst:
 		c.Limit.Burst = least
 	default:
 		c.Limit.Count = least
@@ -125,7 +126,7 @@ func (s *Store) rememberLocally(checks []engine.Check, ops []op, results []engin
 		c, r := &checks[i], &results[i]
 		start := startOf(ops[i].key)
 		copied := &s.copied[start]
-		longLog := c.Limit.Algorithm == engine.SlidingLog && r.Used > shortLog
+		longLog := algorithm.Of(c.Limit.Algorithm).KeepsLog && r.Used > shortLog
 		halfUsed := r.Used > 0 && 2*r.Used >= r.Limit
 		switch {
 		case r.Degraded, !halfUsed && !copied.Load():

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/testing/storetest"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
@@ -187,7 +188,7 @@ func TestReplicasDivideTheLocalLimit(t *testing.T) {
 	if passed != 4 {
 		t.Errorf("%d passed, want a third of 10, rounded up", passed)
 	}
-	for algorithm := engine.SlidingWindow; algorithm <= engine.LeakyBucket; algorithm++ {
+	for _, algorithm := range storetest.Algorithms {
 		costly := hourly(algorithm, "bob", 10)
 		costly.Cost = 5
 		testenv.Equal(t, "a cost above the share passes once", fmt.Sprint(decide(t, s, costly).Allowed, decide(t, s, costly).Allowed), "true false")

@@ -3,6 +3,7 @@ package redisstore
 import (
 	"slices"
 
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
@@ -16,7 +17,7 @@ const (
 
 // logWeight returns what reading the counter may cost beyond the op itself.
 func (o *op) logWeight() int {
-	if o.limit.Algorithm != engine.SlidingLog {
+	if !algorithm.Of(o.limit.Algorithm).KeepsLog {
 		return 0
 	}
 	return int(o.limit.Count / logEntriesPerWeight)

@@ -37,7 +37,7 @@ func drawRule(t *rapid.T) rule {
 
 func drawShape(t *rapid.T) engine.Limit {
 	l := engine.Limit{
-		Algorithm: engine.Algorithm(rapid.IntRange(0, int(engine.LeakyBucket)).Draw(t, "algorithm")),
+		Algorithm: proptest.Pick(t, "algorithm", storetest.Algorithms...),
 		Window:    proptest.Pick(t, "window", time.Second, 7*time.Second, time.Minute, time.Hour, engine.MaxWindow),
 	}
 	if l.Algorithm == engine.FixedWindow {

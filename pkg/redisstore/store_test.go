@@ -82,7 +82,7 @@ func TestConformance(t *testing.T) {
 func TestUsesRedisClockAndExpiry(t *testing.T) {
 	r := testenv.StartRedis(t)
 	s := open(t, r.URL(), Options{})
-	for algorithm := engine.SlidingWindow; algorithm <= engine.LeakyBucket; algorithm++ {
+	for _, algorithm := range storetest.Algorithms {
 		c := hourly(algorithm, "secret-key", 2)
 		before := r.Client.Time(t.Context()).Val()
 		d := decide(t, s, c)
@@ -95,7 +95,7 @@ func TestUsesRedisClockAndExpiry(t *testing.T) {
 			t.Errorf("%v: key expires at %v, and matters until %v", algorithm, expires, full)
 		}
 	}
-	if keys := r.Keys(t); len(keys) != 5 || strings.Contains(fmt.Sprint(keys), "secret") {
+	if keys := r.Keys(t); len(keys) != len(storetest.Algorithms) || strings.Contains(fmt.Sprint(keys), "secret") {
 		t.Errorf("keys are %q", keys)
 	}
 }
@@ -119,7 +119,7 @@ func TestQuotaOutlivesItsPeriodInEveryZone(t *testing.T) {
 func TestReadsAndRefundsCreateNoKey(t *testing.T) {
 	r := testenv.StartRedis(t)
 	s := open(t, r.URL(), Options{})
-	for algorithm := engine.SlidingWindow; algorithm <= engine.LeakyBucket; algorithm++ {
+	for _, algorithm := range storetest.Algorithms {
 		c := hourly(algorithm, "alice", 5)
 		for _, c.Cost = range []int64{0, -1} {
 			decide(t, s, c)
@@ -167,7 +167,7 @@ func TestUnreadableStateIsFreshOrSane(t *testing.T) {
 	r, clock := testenv.StartRedis(t), testenv.NewClock()
 	s := open(t, r.URL(), Options{now: clock.Now})
 	random := rand.NewChaCha8([32]byte{1})
-	for algorithm := engine.SlidingWindow; algorithm <= engine.LeakyBucket; algorithm++ {
+	for _, algorithm := range storetest.Algorithms {
 		for i, value := range []string{"", "12", "not a counter", strings.Repeat("\xff", 21), strings.Repeat("\x01", 22), "a list"} {
 			c := hourly(algorithm, fmt.Sprint(i), 5)
 			if value == "a list" {

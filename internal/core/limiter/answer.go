@@ -6,6 +6,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
@@ -134,7 +135,7 @@ func (a *Answer) Verdicts() iter.Seq[Verdict] {
 				v.Rule, v.Subject = a.Matches[i].Rule, c.Subject
 				v.Over = v.Over || !r.Allowed && c.Charge != engine.ChargeIfAllowed
 				v.Denied = v.Denied || !r.Allowed && !a.Allowed && a.CanDeny(i)
-				v.Near = v.Near || 5*r.Used > 4*r.Limit && c.Limit.Algorithm != engine.LeakyBucket
+				v.Near = v.Near || 5*r.Used > 4*r.Limit && !algorithm.Of(c.Limit.Algorithm).GivesTurns
 				v.Percent = max(v.Percent, percentUsed(r))
 			}
 			if v.Rule != nil && (i+1 == len(a.Results) || a.Matches[i+1] != a.Matches[i]) {

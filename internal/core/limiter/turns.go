@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
@@ -28,7 +29,7 @@ type turnTaker struct {
 // bucketsOf returns the checks that give the request a turn, the widest last.
 func bucketsOf(checks []engine.Check) (buckets []int) {
 	for i, c := range checks {
-		if c.Limit.Algorithm == engine.LeakyBucket && c.Cost > 0 && c.Charge == engine.ChargeIfRoom && !c.Shadow {
+		if algorithm.Of(c.Limit.Algorithm).GivesTurns && c.Cost > 0 && c.Charge == engine.ChargeIfRoom && !c.Shadow {
 			buckets = append(buckets, i)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/weir-limiter/weir/internal/base/display"
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
@@ -56,12 +57,8 @@ func appendRate(b []byte, check *engine.Check, meter string) []byte {
 	}
 	b = append(b, " per "...)
 	b = append(b, display.Period(limit.Length())...)
-	switch {
-	case limit.Burst > 0 && limit.Burst != limit.Count:
-		b = append(b, ", with a burst of "...)
-		b = strconv.AppendInt(b, limit.Burst, 10)
-	case limit.Algorithm == engine.LeakyBucket && limit.Count > 1:
-		b = append(b, ", evenly spaced"...)
+	if appendCaveat := algorithm.Of(limit.Algorithm).AppendCaveat; appendCaveat != nil {
+		b = appendCaveat(b, limit.Count, limit.Burst)
 	}
 	if check.Cost > 1 {
 		b = append(b, ". This request counts as "...)

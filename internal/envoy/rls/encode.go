@@ -8,9 +8,9 @@ import (
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 	"google.golang.org/protobuf/encoding/protowire"
 
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/internal/core/reply"
-	"github.com/weir-limiter/weir/pkg/engine"
 )
 
 // A writer builds a protobuf message front to back.
@@ -110,7 +110,7 @@ func isOver(a *limiter.Answer, i int) bool { return !a.Results[i].Allowed && a.C
 // resetSeconds is a descriptor's duration_until_reset.
 func resetSeconds(a *limiter.Answer, i int) int64 {
 	r := a.Results[i]
-	if !r.Allowed && (a.Checks[i].Limit.Algorithm != engine.FixedWindow || !a.Counted(i)) {
+	if !r.Allowed && (!algorithm.Of(a.Checks[i].Limit.Algorithm).Aligned || !a.Counted(i)) {
 		return reply.RetrySeconds(r.RetryAfter)
 	}
 	return reply.ResetSeconds(r.Reset)

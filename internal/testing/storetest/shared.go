@@ -135,7 +135,7 @@ var sharedStories = map[string]func(*story, engine.Algorithm){
 	},
 	"a new algorithm or window starts afresh": func(s *story, a engine.Algorithm) {
 		c, _ := s.filled(a)
-		s.used(perMinute((a+1)%(engine.LeakyBucket+1), 7), 0)
+		s.used(perMinute(Algorithms[(int(a)+1)%len(Algorithms)], 7), 0)
 		c.Limit.Window = time.Hour
 		s.used(c, 0)
 	},

@@ -7,9 +7,13 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
+
+// Algorithms lists them all, so that a new one is tested without being named.
+var Algorithms = algorithm.All[engine.Algorithm]()
 
 // Run runs the conformance suite. open returns a store that has no counters
 // and reads the given clock.
@@ -23,7 +27,7 @@ func Run(t *testing.T, open func(t *testing.T, now func() time.Time) engine.Stor
 	for name, test := range stories {
 		run(t, name, test)
 	}
-	for algorithm := engine.SlidingWindow; algorithm <= engine.LeakyBucket; algorithm++ {
+	for _, algorithm := range Algorithms {
 		for name, test := range sharedStories {
 			run(t, algorithm.String()+"/"+name, func(s *story) { test(s, algorithm) })
 		}

@@ -17,24 +17,22 @@ if now < validFrom or now >= validUntil then
   return reply[1]
 end
 
-local specs = {}
+local algorithms, specs = {}, {}
 for i = 1, specCount do
-  local id, charge, shadow, count, capacity, window, maxDelay, cost, periodEnd, at, expires
-  id, charge, shadow, count, capacity, window, maxDelay, cost, periodEnd, at, expires, cursor =
-    read('<BBBdddddddd', input, cursor)
+  local id, charge, shadow, queues, count, target, window, maxDelay, cost, periodEnd, at, expires
+  id, charge, shadow, queues, count, target, window, maxDelay, cost, periodEnd, at, expires, cursor =
+    read('<BBBBdddddddd', input, cursor)
   if expires > 0 and now >= expires then cost = 0 end
-  local need = max(cost, 0)
-  local queues = id == LEAKY_BUCKET and count >= max(cost, 1)
-  if queues then need = min(need, 1) end
+  algorithms[id] = algorithms[id] or builders[id]()
   specs[i] = {
-    algorithm = algorithms[id + 1], charge = charge, shadow = shadow == 1, cost = cost,
-    count = count, window = window, maxDelay = maxDelay, periodEnd = periodEnd,
-    at = at > 0 and at, target = capacity - need, queues = queues,
+    algorithm = algorithms[id], charge = charge, shadow = shadow == 1, queues = queues == 1,
+    count = count, target = target, window = window, maxDelay = maxDelay,
+    cost = cost, periodEnd = periodEnd, at = at > 0 and at,
   }
 end
 
--- Every algorithm but the log stores three seven-byte numbers. Anything else
--- found under a key counts as a fresh counter.
+-- Most algorithms store three seven-byte numbers. Anything else found under
+-- their keys counts as a fresh counter.
 local STATE, STATE_SIZE = '<I7I7I7', 21
 
 local call, keys = redis.call, KEYS
@@ -43,7 +41,7 @@ local counters = {}
 
 local function load(state, spec)
   local algorithm = spec.algorithm
-  if algorithm == slidingLog then return loadLog(state, spec) end
+  if algorithm.decode then return algorithm.decode(state, spec) end
   if state and #state == STATE_SIZE then
     local stamp, count, extra = read(STATE, state)
     if count <= MAX_COUNT and extra <= MAX_COUNT then return algorithm.load(stamp, count, extra, spec) end
@@ -55,8 +53,9 @@ end
 -- script of its own. Specs may differ in rate or time zone, and one that changed
 -- nothing must leave no trace.
 local function reload(key, spec)
-  local before, c = counters[key], nil
-  if before.log then
+  local before = counters[key]
+  local c
+  if spec.algorithm.decode then
     c = before
     c.spec = spec
   elseif before.changed then
@@ -82,36 +81,44 @@ end
 -- settle applies a check's cost if told to, and returns its packed result.
 -- delay is false if the check had no room.
 local function settle(c, spec, target, delay, apply)
-  local algorithm, cost, peakBefore, reset = spec.algorithm, spec.cost, c.extra, nil
+  local algorithm, cost = spec.algorithm, spec.cost
+  local peakBefore = c.extra
   local room = delay and 1 or 0
+  local reset
   if apply and cost > 0 then
-    reset, c.changed = algorithm.charge(c, cost), true
+    reset = algorithm.charge(c, cost)
+    c.changed = true
   else
     if apply and cost < 0 and c.used > 0 then
       algorithm.refund(c, -cost, spec.at)
       c.changed = true
     end
-    reset, delay = algorithm == fixedWindow and c.stamp - now or waitFor(c, spec, 0), 0
+    reset = algorithm.aligned and c.stamp - now or waitFor(c, spec, 0)
+    delay = 0
   end
 
-  local used, retry = c.used, 0
+  local used = c.used
+  local retry = 0
   if used > target and cost >= 0 then
     local wait = waitFor(c, spec, target)
     retry = wait and max(0, wait - spec.maxDelay) or spec.window
   end
-  if algorithm == fixedWindow then
+  if algorithm.aligned then
     return pack('<Bddddd', room, used, reset, retry, peakBefore, c.extra)
   end
   return pack('<Bddddd', room, used, reset, retry, delay or 0, 0)
 end
 
--- The checks of the current request that wait for its verdict, six fields each.
+-- The checks of the current request that wait for its verdict, six fields each:
+-- the place in the reply, the key, the spec, the target, the delay, and whether it is due.
 local waiting, top = {}, 0
 
-local replies, allowed = 1, true
+local replies = 1
+local allowed = true
 for position = cursor, #input, 5 do
   local key, specIndex, last = read('<HHB', input, position)
-  local spec, c = specs[specIndex], counters[key]
+  local spec = specs[specIndex]
+  local c = counters[key]
   local cost, charge = spec.cost, spec.charge
   if charge == FORGET then
     c = load(nil, spec)
@@ -124,11 +131,13 @@ for position = cursor, #input, 5 do
     c = reload(key, spec)
   end
 
-  local target, delay = spec.target - c.held, 0
+  local target = spec.target - c.held
+  local delay = 0
   if c.used > target and cost >= 0 then
     delay = waitFor(c, spec, target)
     if not delay or delay > spec.maxDelay then
-      delay, allowed = false, allowed and spec.shadow
+      delay = false
+      allowed = allowed and spec.shadow
     end
   end
 
@@ -159,22 +168,9 @@ for position = cursor, #input, 5 do
       c.held = 0
       reply[waiting[i]] = settle(c, spec, waiting[i + 3], waiting[i + 4], allowed and waiting[i + 5])
     end
-    allowed, top = true, 0
+    allowed = true
+    top = 0
   end
-end
-
--- A log shorter than this is cheaper to write whole.
-local LONG_LOG_BYTES = 512
-
--- appendTo writes only what was added to a long log, and reports whether it did.
--- Once a fifth of the string has expired, it is written whole without that part.
-local function appendTo(key, c, expiry)
-  if mayAppend == 0 or c.whole or #c.log < LONG_LOG_BYTES or 4 * c.skipped > c.used then return false end
-  local function runs(command, argument) return type(redis.pcall(command, key, argument)) == 'number' end
-  if runs('EXPIRE', expiry) and runs('APPEND', addedEntries(c)) then return true end
-  mayAppend = 0
-  reply[replies + 1] = '!'
-  return false
 end
 
 -- Setting an expiry costs Redis as much as the write, and formatting a number
@@ -186,7 +182,8 @@ for key = 1, #keys do
   if c.changed and c.sameEnd then
     call('SET', keys[key], pack(STATE, c.stamp, c.count, c.extra), 'KEEPTTL')
   elseif c.changed then
-    local keep = c.spec.algorithm.keep(c)
+    local algorithm = c.spec.algorithm
+    local keep = algorithm.keep(c)
     if c.leastKeep then keep = max(keep, c.leastKeep) end
     -- Redis times an expiry from the start of the script, a moment before now.
     keep = keep + 1001000
@@ -196,11 +193,12 @@ for key = 1, #keys do
       expiry = string.format('%d', max(seconds, minTTL))
       secondsText[seconds] = expiry
     end
-    if not c.log then
+    if algorithm.save then
+      algorithm.save(c, keys[key], expiry)
+    else
       call('SET', keys[key], pack(STATE, c.stamp, c.count, c.extra), 'EX', expiry)
-    elseif not appendTo(keys[key], c, expiry) then
-      call('SET', keys[key], entriesInUse(c), 'EX', expiry)
     end
   end
 end
+if append == 'refused' then reply[replies + 1] = '!' end
 return table.concat(reply)

@@ -1,5 +1,5 @@
--- The script is prelude.lua, algorithms.lua and decide.lua, joined. It is the
--- twin of package engine, and a property test holds the two to the same
+-- The script is this file, those in algorithms/ and decide.lua, joined. It is
+-- the twin of package engine, and a property test holds the two to the same
 -- answers. Times and durations are microseconds. Lua's numbers are doubles,
 -- so every sum and product is arranged to stay exact up to 2^53.
 
@@ -15,6 +15,9 @@ if now == 0 then
   local time = redis.call('TIME')
   now = time[1] * 1000000 + time[2]
 end
+
+-- append becomes 'refused' if Redis will not let a value be appended to.
+local append = mayAppend == 1 and 'allowed'
 
 -- mulDiv returns the quotient and remainder of a*b/c. A quotient above 2^53
 -- is approximate.
@@ -47,3 +50,28 @@ local function mulDiv(a, b, c)
   end
   return quo, rem
 end
+
+-- Each file in algorithms/ adds a builder here, under its engine.Algorithm's
+-- number. Redis runs the whole script each time, so only those in use are built.
+--
+-- A builder returns a table of functions on a counter c. A spec is a check less
+-- its key: its limit, its cost and when that is charged.
+--
+--   load(stamp, count, extra, spec)   returns the counter, brought up to now
+--   charge(c, n)                      returns the time until the counter is full
+--   refund(c, n, at)                  takes back n units; at is when they were charged, if known
+--   wait(c, target)                   returns the time until used falls to target
+--   keep(c)                           returns how long its state matters
+--
+-- One whose state is not three numbers has decode(stored, spec) in place of load,
+-- and save(c, key, expiry). One that is Aligned sets aligned. A counter has:
+--
+--   stamp, count, extra   its state, as in the Go twin
+--   spec                  the spec that it was loaded for
+--   used                  always current
+--   held                  what earlier checks of the request being decided have set aside
+--   sameEnd               true if the key's expiry still suits the state
+--   changed               true if it needs writing
+--
+-- load and charge run for nearly every request, so they avoid calls and fields.
+local builders = {}
