@@ -5,9 +5,7 @@ import (
 	"fmt"
 	"os"
 	"regexp"
-	"slices"
 	"strings"
-	"testing"
 
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 	"google.golang.org/grpc"
@@ -18,26 +16,8 @@ import (
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
-// A lab starts processes with the tests' helpers, and stops them on close.
-type lab struct {
-	testing.TB // nil: the helpers use only the methods below
-	cleanups   []func()
-}
-
-func (l *lab) Helper()                           {}
-func (l *lab) Failed() bool                      { return false }
-func (l *lab) Cleanup(f func())                  { l.cleanups = append(l.cleanups, f) }
-func (l *lab) Fatal(args ...any)                 { l.Fatalf("%s", fmt.Sprint(args...)) }
-func (l *lab) Errorf(format string, args ...any) { l.Fatalf(format, args...) }
-func (l *lab) Fatalf(format string, args ...any) { check(fmt.Errorf(format, args...)) }
-
-func (l *lab) TempDir() string { return testenv.ShortDir(l) }
-
-func (l *lab) close() {
-	for _, cleanup := range slices.Backward(l.cleanups) {
-		cleanup()
-	}
-}
+// A lab starts processes with the tests' helpers, and stops them on Close.
+type lab struct{ testenv.Standalone }
 
 // The domains of Weir's configuration. Other servers need only the first.
 const (

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9/logging"
+
+	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
 var (
@@ -62,8 +64,8 @@ func main() {
 }
 
 func runSuite(suite func(*lab)) {
-	l := &lab{}
-	defer l.close()
+	l := &lab{testenv.Standalone{OnFailure: check}}
+	defer l.Close()
 	suite(l)
 }
 

@@ -7,11 +7,13 @@
 package descriptors
 
 import (
-	"encoding/json"
+	"fmt"
 	"maps"
 	"slices"
 
-	"github.com/weir-limiter/weir/pkg/engine"
+	"github.com/weir-limiter/weir/internal/base/display"
+	"github.com/weir-limiter/weir/internal/config/rules"
+	"github.com/weir-limiter/weir/internal/config/yamlfile"
 )
 
 // Options change how files are read. The zero value is the usual way.
@@ -55,76 +57,43 @@ func (c *Config) Domains() []*Domain {
 	return domains
 }
 
-// A Domain is the rules that answer calls under one name.
-type Domain struct {
-	Name string
-	// Headers lists the header styles of its replies.
-	Headers []HeaderStyle
-	// Rules are in file order.
-	Rules []*Rule
-
-	origin string // file:line
-	policy *policy
-	tree   *tree
-}
-
-// IsPolicy reports whether d came from a policy file, not a descriptor file.
-func (d *Domain) IsPolicy() bool { return d.policy != nil }
-
-// Attributes returns the sorted names of the request attributes that can
-// change a policy's answer. A gateway need send no others.
-func (d *Domain) Attributes() []string {
-	if d.policy == nil {
-		return nil
+// Plan replaces the contents of p with the plan for call. An error means that
+// the call is malformed. The plan refers to the call until it is next used.
+func (c *Config) Plan(call *Call, p *Plan) error {
+	b, err := c.begin(call, p)
+	if err != nil || p.Domain == nil {
+		return err
 	}
-	return slices.Sorted(maps.Keys(d.policy.attributes))
+	return rules.FormatOf(p.Domain).Plan(call, b)
 }
 
-// A HeaderStyle is a way of telling clients their limits.
-type HeaderStyle string
-
-// The values of a file's headers list.
-const (
-	HeadersRateLimit  HeaderStyle = "ratelimit"
-	HeadersXRateLimit HeaderStyle = "x-ratelimit"
-	HeadersIETF       HeaderStyle = "ietf"
-)
-
-// A Rule is a rule of a policy, or a descriptor that has a rate_limit.
-type Rule struct {
-	// Name is unique in a policy. A descriptor's is its path: key_value.key.
-	Name string
-	// LimitName is what the RLS protocol calls the limit: a policy rule's name,
-	// or the name in a descriptor's rate_limit.
-	LimitName string
-	// Limits lists the rule's limits by tier. The tier "" stands for all that
-	// are not listed, and an empty list for unlimited.
-	Limits map[string][]engine.Limit
-	// Meter names the amount that the rule counts in place of requests.
-	Meter string
-	// Cost is what a policy rule makes a request spend, if HasCost.
-	Cost    int64
-	HasCost bool
-
-	Shadow, Hidden, QuotaMode bool
-	// Metadata is a descriptor's metadata, as a JSON object.
-	Metadata json.RawMessage
+// Explain plans a call, and says why the plan is what it is.
+func (c *Config) Explain(call *Call) (Explanation, error) {
+	b, err := c.begin(call, &Plan{})
+	if err != nil {
+		return Explanation{}, err
+	}
+	if b.Domain == nil {
+		expected := yamlfile.ExpectedOneOf(call.Domain, slices.Sorted(maps.Keys(c.domains)))
+		return Explanation{}, fmt.Errorf("unknown domain %q; %s", display.Clip(call.Domain), expected)
+	}
+	e, err := rules.FormatOf(b.Domain).Explain(call, b)
+	if err != nil {
+		return Explanation{}, err
+	}
+	e.Domain = b.Domain.Name
+	return e, nil
 }
 
-// The attributes that have a meaning of their own in a policy.
-const (
-	AttrIP     = "ip"
-	AttrMethod = "method"
-	AttrPath   = "path"
-	AttrHost   = "host"
-	AttrUser   = "user"
-	AttrAPIKey = "api_key"
-	AttrTier   = "tier"
-	// AttrRemoteAddress is Envoy's name for AttrIP.
-	AttrRemoteAddress = "remote_address"
-
-	attrClient = "client"
-	attrMeter  = "meter"
-)
-
-const anonymousTier = "anonymous"
+// begin checks a call, and starts its plan with its domain.
+func (c *Config) begin(call *Call, p *Plan) (rules.Builder, error) {
+	b := rules.NewBuilder(p)
+	if err := rules.Validate(call); err != nil {
+		return b, err
+	}
+	p.Domain = c.domains[call.Domain]
+	if p.Domain != nil && rules.HasLongValue(call) {
+		return b, ErrValueTooLong
+	}
+	return b, nil
+}

@@ -27,7 +27,7 @@ func callOf(attributes string) *Call {
 		var d Descriptor
 		for entry := range strings.FieldsSeq(descriptor) {
 			key, value, _ := strings.Cut(entry, "=")
-			d.Entries = append(d.Entries, Entry{key, value})
+			d.Entries = append(d.Entries, Entry{Key: key, Value: value})
 		}
 		call.Descriptors = append(call.Descriptors, d)
 	}

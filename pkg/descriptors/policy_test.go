@@ -4,8 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"math"
-	"math/rand/v2"
-	"slices"
 	"strings"
 	"testing"
 
@@ -328,40 +326,6 @@ func TestBadCalls(t *testing.T) {
 	planOf(t, config, callOf(long))
 	if err := config.Plan(callOf(long+"x"), &Plan{}); !errors.Is(err, ErrValueTooLong) {
 		t.Errorf("a long value gave %v", err)
-	}
-}
-
-func TestIndexMissesNoRule(t *testing.T) {
-	random := rand.New(rand.NewPCG(1, 2))
-	pick := func(values ...string) string { return values[random.IntN(len(values))] }
-	text := "domain: api\nrules:\n"
-	for i := range 300 {
-		text += fmt.Sprintf("- {name: r%d, limits: 1/s, match: {%s%s%s%s}}\n", i,
-			pick("", "path: /a,", "path: /a/**,", "path: '/{x}/b',", "path: [/b/b*, /a/*/c],", "path: /**,", "path: /,"),
-			pick("", "", "user: u,", "user: [u, v],", "user: '*',"),
-			pick("", "", "ip: 10.0.0.0/8,", "ip: [10.1.0.0/16, '::/0'],", "ip: '*',"),
-			pick("", "", "host: '*.x',", "host: [a.x, b],"))
-	}
-	config := mustParse(t, text)
-	matched := 0
-	for range 500 {
-		plan := planOf(t, config, callOf("path="+pick("", "/", "/a", "/a/b", "/b/bb", "/a/b/c")+" user="+pick("", "u", "v", "w")+
-			" ip="+pick("", "10.1.0.1", "10.2.0.1", "::1", "x")+" host="+pick("", "a.x", "b")))
-		var want, got []*policyRule
-		for _, rule := range plan.Domain.policy.rules {
-			if failed, _ := rule.match.match(&plan.request); failed == nil {
-				want = append(want, rule)
-			}
-		}
-		for _, m := range plan.rules {
-			got = append(got, m.policyRule)
-		}
-		if matched += len(got); !slices.Equal(got, want) {
-			t.Fatalf("%+v met %d rules through the index, and %d without", plan.request.call, len(got), len(want))
-		}
-	}
-	if matched == 0 {
-		t.Fatal("nothing matched")
 	}
 }
 

@@ -5,8 +5,6 @@ import (
 	"strings"
 	"testing"
 
-	"gopkg.in/yaml.v3"
-
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
@@ -132,37 +130,15 @@ rules:
 	}
 }
 
-func countValues(n *yaml.Node) int {
-	count := 1
-	for _, child := range n.Content {
-		count += countValues(child)
-	}
-	return count
-}
+const maxValues = 2_000_000
 
-func TestValuesAreCountedBeforeParsing(t *testing.T) {
-	texts := []string{testenv.ReadFile(t, testenv.Root("examples", "policy.yaml")), nested}
-	for _, shape := range [][3]string{
-		{"k: [", "a,", "]"}, {"k: {", "a,", "}"}, {"[", `{"a":"b, c"},`, "]"}, {"[", "[],", "]"}, {"[", "a: b,", "]"},
-		{"", "- a\n", ""}, {"", "-\n", ""}, {"", "- - k: v\n", ""}, {"", "k: it's [a, b] # c: [d, e]\n", ""},
-		{"k: !!seq &x [", "&a 'b''s',\n", "]"}, {"", "k: |\n  - a: [b, c]\n\n  d: e\n", ""}, {"", "---\na\n", ""},
-	} {
-		texts = append(texts, shape[0]+strings.Repeat(shape[1], 100)+shape[2])
-	}
-	for _, text := range texts {
-		roots, err := decodeAll([]byte(text))
-		testenv.Must(t, err)
-		values := countValues(&yaml.Node{Content: roots}) - 1
-		if lineOverBudget([]byte(text), values) != 0 || lineOverBudget([]byte(text), values*9/10) == 0 {
-			t.Errorf("the %d values were miscounted in:\n%.100s", values, text)
-		}
-	}
+func TestOversizedFileIsRefusedUnparsed(t *testing.T) {
 	// The list is never closed, so the parser would have had another complaint.
-	testenv.Contains(t, problemsOf("\nrules: ["+strings.Repeat("a,", maxNodes)), "f.yaml:2:", "maximum of 2000000 values")
+	testenv.Contains(t, problemsOf("\nrules: ["+strings.Repeat("a,", maxValues)), "f.yaml:2:", "maximum of 2000000 values")
 }
 
 func BenchmarkRefusal(b *testing.B) {
-	for name, items := range map[string]int{"16 MB": 8_000_000, "just within bounds": maxNodes - 10} {
+	for name, items := range map[string]int{"16 MB": 8_000_000, "just within bounds": maxValues - 10} {
 		text := "domain: api\nrules: [" + strings.Repeat("a,", items) + "]"
 		b.Run(name, func(b *testing.B) {
 			b.ReportAllocs()

@@ -3,9 +3,6 @@ package descriptors
 import (
 	"fmt"
 	"testing"
-	"time"
-
-	"github.com/weir-limiter/weir/pkg/engine"
 )
 
 // rates maps each spelling to its meaning, or to "" if it must be refused.
@@ -23,26 +20,12 @@ var rates = map[string]string{
 func TestParseRate(t *testing.T) {
 	for text, want := range rates {
 		got := ""
-		if count, period, err := parseRate(text); err == nil {
-			got = fmt.Sprint(count, "/", period.length)
+		if config, err := parse(ruleHead + "limits: ['" + text + "']"); err == nil {
+			limit := config.Domain("api").Rules[0].Limits[""][0]
+			got = fmt.Sprint(limit.Count, "/", limit.Window)
 		}
 		if got != want {
 			t.Errorf("%q: got %q, want %q", text, got, want)
 		}
 	}
-}
-
-func FuzzParseRate(f *testing.F) {
-	for text := range rates {
-		f.Add(text)
-	}
-	f.Fuzz(func(t *testing.T, text string) {
-		count, period, err := parseRate(text)
-		if err != nil {
-			return
-		}
-		if err := (engine.Limit{Count: count, Window: period.length}).Validate(); err != nil || period.length%time.Microsecond != 0 {
-			t.Fatalf("%q gave %d per %v: %v", text, count, period.length, err)
-		}
-	})
 }

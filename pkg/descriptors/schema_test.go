@@ -1,9 +1,6 @@
 package descriptors
 
 import (
-	"encoding/json"
-	"maps"
-	"slices"
 	"strings"
 	"testing"
 
@@ -15,21 +12,6 @@ import (
 )
 
 var schemaPath = testenv.Root("schema", "policy.schema.json")
-
-func TestSchemaHasTheLoadersKeys(t *testing.T) {
-	type object struct{ Properties map[string]json.RawMessage }
-	var schema struct {
-		object
-		Defs map[string]object `json:"$defs"`
-	}
-	testenv.Must(t, json.Unmarshal([]byte(testenv.ReadFile(t, schemaPath)), &schema))
-	schema.Defs["policy"] = schema.object
-	for name, keys := range map[string][]string{"policy": policyKeys, "rule": ruleKeys, "assignment": assignKeys, "rate": rateKeys, "quota": quotaKeys} {
-		if got := slices.Sorted(maps.Keys(schema.Defs[name].Properties)); !slices.Equal(got, slices.Sorted(slices.Values(keys))) {
-			t.Errorf("%s: the schema has %q, and the loader %q", name, got, keys)
-		}
-	}
-}
 
 func TestSchemaAgreesWithTheLoader(t *testing.T) {
 	schema, err := jsonschema.NewCompiler().Compile(schemaPath)

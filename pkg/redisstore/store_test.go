@@ -5,6 +5,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"math/rand/v2"
+	"os"
 	"strings"
 	"sync"
 	"testing"
@@ -20,6 +21,9 @@ import (
 
 func TestMain(m *testing.M) {
 	logging.Disable()
+	examples := &testenv.Standalone{OnFailure: func(err error) { panic(err) }}
+	defer examples.Close()
+	testenv.Must(examples, os.Setenv("REDIS_URL", testenv.StartRedis(examples).URL()))
 	m.Run()
 }
 

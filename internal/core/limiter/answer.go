@@ -2,62 +2,108 @@ package limiter
 
 import (
 	"context"
-	"iter"
 	"math"
 	"time"
 
-	"github.com/weir-limiter/weir/internal/core/algorithm"
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
-// An Answer is a plan and the decision on it. The plan's Checks and Matches and
-// the decision's Results go in step.
+// An Answer is a plan and the decision on it.
 type Answer struct {
 	descriptors.Plan
-	engine.Decision
+	// Outcomes has one element for each check of the plan.
+	Outcomes []Outcome
 
-	// Allowed is the final verdict, in place of the decision's. Over is its
-	// opposite, except in shadow mode.
+	// Allowed is the final verdict. Over is its opposite, except in shadow mode.
 	Allowed, Over bool
 	// TooLong reports a refusal for descriptors.ErrValueTooLong.
 	TooLong bool
-	// Shown is the check that the reply describes, or -1: the denying one with
+	// Shown is the outcome that the reply describes, or nil: the denying one with
 	// the longest wait, else the one with least left.
-	Shown int
+	Shown *Outcome
 	// RetryAfter is, if Over, the time until every limit would let the request pass.
 	RetryAfter time.Duration
+
+	// At, Degraded and Fallback are the store's: see engine.Decision.
+	At       time.Time
+	Degraded bool
+	Fallback engine.Fallback
 }
 
+// An Outcome is one check of a request: where it came from, the part that it
+// plays, and what the store said of it.
+type Outcome struct {
+	descriptors.Match
+	Role   rules.Role
+	Check  *engine.Check
+	Result engine.Result
+	// Counted reports that the result comes from a counter, not from a fallback
+	// that merely allows or denies.
+	Counted bool
+}
+
+// Objects reports whether the check has a say in the verdict, and had no room.
+func (o *Outcome) Objects() bool { return o.Role.CanDeny() && !o.Result.Allowed }
+
+// Visible reports whether a client that the check does not deny may be told of it.
+func (o *Outcome) Visible() bool { return o.Counted && !o.Rule.Shadow && !o.Rule.Hidden }
+
+// reset makes a the answer to a call that meets no limit, and keeps its room.
+func (a *Answer) reset() { *a = Answer{Plan: a.Plan, Outcomes: a.Outcomes[:0], Allowed: true} }
+
 // Decide has store decide the answer's plan, and works out the rest.
-func (a *Answer) Decide(ctx context.Context, store engine.Store) (err error) {
-	if a.Decision, err = store.Decide(ctx, a.Checks); err != nil {
+func (a *Answer) Decide(ctx context.Context, store engine.Store) error {
+	a.reset()
+	d, err := store.Decide(ctx, a.Checks)
+	if err != nil {
 		return err
 	}
-	a.Allowed = a.Allows(a.Decision)
-	if !a.Allowed && a.Decision.Allowed {
-		a.refund(ctx, store)
+	a.At = d.At
+	a.Degraded = d.Degraded
+	a.Fallback = d.Fallback
+	a.Allowed = a.Allows(d)
+	a.Over = !a.Allowed
+	for i, m := range a.Matches {
+		a.Outcomes = append(a.Outcomes, Outcome{
+			Match:   m,
+			Role:    rules.RoleOf(m),
+			Check:   &a.Checks[i],
+			Result:  d.Results[i],
+			Counted: !d.Results[i].Degraded || d.Fallback == engine.FallbackLocal,
+		})
 	}
-	a.Over, a.Shown, a.RetryAfter = !a.Allowed, -1, 0
-	if a.Over {
-		a.summariseDenial()
+
+	if a.Allowed {
+		a.showLeastLeft()
 		return nil
 	}
-	for i, r := range a.Results {
-		if a.Visible(i) && (a.Shown < 0 || r.Remaining() < a.Results[a.Shown].Remaining()) {
-			a.Shown = i
-		}
+	// The store does not know that alternatives deny together.
+	byAlternatives := d.Allowed
+	if byAlternatives {
+		a.refund(ctx, store)
 	}
+	a.summariseDenial(byAlternatives)
 	return nil
 }
 
-// refund takes back the charges of a request that the store allowed but quota
-// mode denies.
+func (a *Answer) showLeastLeft() {
+	for i := range a.Outcomes {
+		o := &a.Outcomes[i]
+		if o.Visible() && (a.Shown == nil || o.Result.Remaining() < a.Shown.Result.Remaining()) {
+			a.Shown = o
+		}
+	}
+}
+
+// refund takes back the charges of a request that the store allowed.
 func (a *Answer) refund(ctx context.Context, store engine.Store) {
 	var refunds []engine.Check
-	for i, c := range a.Checks {
-		if c.Charge == engine.ChargeIfRoom && c.Cost > 0 && a.Results[i].Allowed {
-			a.Results[i].Used -= c.Cost
+	for i := range a.Outcomes {
+		o := &a.Outcomes[i]
+		if c := *o.Check; c.Charge == engine.ChargeIfRoom && c.Cost > 0 && o.Result.Allowed {
+			o.Result.Used -= c.Cost
 			c.Cost = -c.Cost
 			refunds = append(refunds, c)
 		}
@@ -67,96 +113,35 @@ func (a *Answer) refund(ctx context.Context, store engine.Store) {
 	}
 }
 
-func (a *Answer) summariseDenial() {
-	soonestQuota := time.Duration(math.MaxInt64)
-	for i, r := range a.Results {
-		switch {
-		case !a.CanDeny(i):
-			continue
-		case a.Matches[i].Rule.QuotaMode:
-			soonestQuota = min(soonestQuota, r.RetryAfter)
-			if !a.Decision.Allowed {
-				continue // An ordinary limit denied.
-			}
-		default:
+// summariseDenial sets Shown and RetryAfter. A retry needs room in every enforced
+// limit, and in any one alternative.
+func (a *Answer) summariseDenial(byAlternatives bool) {
+	soonestAlternative := time.Duration(math.MaxInt64)
+	for i := range a.Outcomes {
+		o := &a.Outcomes[i]
+		switch o.Role {
+		case rules.Enforced:
 			// Even a limit with room may have none after counting this denial.
-			a.RetryAfter = max(a.RetryAfter, r.RetryAfter)
+			a.RetryAfter = max(a.RetryAfter, o.Result.RetryAfter)
+		case rules.Alternative:
+			soonestAlternative = min(soonestAlternative, o.Result.RetryAfter)
 		}
-		if !r.Allowed && (a.Shown < 0 || r.RetryAfter > a.Results[a.Shown].RetryAfter) {
-			a.Shown = i
-		}
-	}
-	if soonestQuota < math.MaxInt64 {
-		a.RetryAfter = max(a.RetryAfter, soonestQuota)
-	}
-}
-
-// CanDeny reports whether check i has a say in the verdict.
-func (a *Answer) CanDeny(i int) bool {
-	rule := a.Matches[i].Rule
-	return !a.Checks[i].Shadow || rule.QuotaMode && !rule.Shadow
-}
-
-// Counted reports whether result i comes from a counter, not from a fallback
-// that merely allows or denies.
-func (a *Answer) Counted(i int) bool {
-	return !a.Results[i].Degraded || a.Fallback == engine.FallbackLocal
-}
-
-// Visible reports whether a client that check i does not deny may be told of it.
-func (a *Answer) Visible(i int) bool {
-	rule := a.Matches[i].Rule
-	return !rule.Shadow && !rule.Hidden && a.Counted(i)
-}
-
-// isReport reports whether check i records an amount for a meter.
-func (a *Answer) isReport(i int) bool {
-	return a.Matches[i].Rule.Meter != "" && a.Checks[i].Charge == engine.ChargeAlways
-}
-
-// A Verdict is what one rule said of a request.
-type Verdict struct {
-	Rule    *descriptors.Rule
-	Subject string
-	// Over reports that one of its limits had no room, and Denied that the
-	// request was refused for that. Near is for over 80% of a limit used.
-	Over, Denied, Near bool
-	// Percent is how full its fullest limit is, rounded down.
-	Percent int64
-}
-
-// Verdicts yields one verdict for each rule that judged the request.
-func (a *Answer) Verdicts() iter.Seq[Verdict] {
-	return func(yield func(Verdict) bool) {
-		var v Verdict
-		for i, r := range a.Results {
-			c := &a.Checks[i]
-			if !a.isReport(i) {
-				v.Rule, v.Subject = a.Matches[i].Rule, c.Subject
-				v.Over = v.Over || !r.Allowed && c.Charge != engine.ChargeIfAllowed
-				v.Denied = v.Denied || !r.Allowed && !a.Allowed && a.CanDeny(i)
-				v.Near = v.Near || 5*r.Used > 4*r.Limit && !algorithm.Of(c.Limit.Algorithm).GivesTurns
-				v.Percent = max(v.Percent, percentUsed(r))
-			}
-			if v.Rule != nil && (i+1 == len(a.Results) || a.Matches[i+1] != a.Matches[i]) {
-				if !yield(v) {
-					return
-				}
-				v = Verdict{}
-			}
+		denies := o.Objects() && (o.Role == rules.Enforced || byAlternatives)
+		if denies && (a.Shown == nil || o.Result.RetryAfter > a.Shown.Result.RetryAfter) {
+			a.Shown = o
 		}
 	}
-}
-
-func percentUsed(r engine.Result) int64 {
-	if r.Limit == 0 {
-		return 100
+	if soonestAlternative < math.MaxInt64 {
+		a.RetryAfter = max(a.RetryAfter, soonestAlternative)
 	}
-	return 100 * r.Used / r.Limit
 }
 
-// QuotaThresholds are the percentages of a quota that are warned of.
-var QuotaThresholds = [...]int64{75, 90, 100}
-
-// Reaches reports whether used is at least percent of a limit above zero.
-func Reaches(used, percent, limit int64) bool { return limit > 0 && used*100 >= limit*percent }
+// delay returns how long the request must wait for the last of its turns.
+func (a *Answer) delay() (longest time.Duration) {
+	for i := range a.Outcomes {
+		if o := &a.Outcomes[i]; o.Role == rules.Enforced {
+			longest = max(longest, o.Result.Delay)
+		}
+	}
+	return longest
+}

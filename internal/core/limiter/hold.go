@@ -38,16 +38,6 @@ func capDelays(checks []engine.Check, patience time.Duration) {
 	}
 }
 
-// delayOf returns how long a request must wait for the last of its turns.
-func delayOf(checks []engine.Check, results []engine.Result) (delay time.Duration) {
-	for i, r := range results {
-		if !checks[i].Shadow {
-			delay = max(delay, r.Delay)
-		}
-	}
-	return delay
-}
-
 // hold waits for delay, but lets the request go early rather than miss the
 // deadline after a slow store.
 func (l *Limiter) hold(ctx context.Context, delay time.Duration) {

@@ -119,7 +119,7 @@ func TestEveryLeakyBucketKeepsItsSpacing(t *testing.T) {
 				expectSpacing(t, client+"'s", times, 500*time.Millisecond)
 				free := limitertest.Call("user=" + client)
 				free.Descriptors[0].HasHits = true
-				testenv.Equal(t, client+"'s quota", u.Decide(t.Context(), free).Results[1].Used, int64(len(times)))
+				testenv.Equal(t, client+"'s quota", u.Decide(t.Context(), free).Outcomes[1].Result.Used, int64(len(times)))
 			}
 			// What fits both limits passes. Beyond that, the shared bucket is kept busy.
 			if want := min(12*clients, 60); len(u.all) < want {

@@ -68,7 +68,7 @@ func New(opts Options) *Limiter {
 // that does not wrap ErrBadCall leaves the request to the gateway.
 func (l *Limiter) Decide(ctx context.Context, config *descriptors.Config, store engine.Store, call *descriptors.Call, a *Answer) error {
 	start := time.Now()
-	*a = Answer{Plan: a.Plan, Allowed: true, Shown: -1}
+	a.reset()
 	if config == nil {
 		l.opts.Metrics.CountCall("", metrics.Failed)
 		return ErrNoConfig
@@ -118,7 +118,7 @@ func (l *Limiter) decideAndHold(
 	}
 	l.report(call, a, start.Add(turns.waited))
 	if !a.Over && !l.opts.Shadow {
-		l.hold(ctx, delayOf(a.Checks, a.Results))
+		l.hold(ctx, a.delay())
 	}
 	return nil
 }

@@ -76,7 +76,7 @@ func TestQuotaModeDenialSparesOtherLimits(t *testing.T) {
 	r := limitertest.New(t, `{domain: api, count_denied: false, descriptors: [
 		{key: q, quota_mode: true, rate_limit: {unit: hour, requests_per_unit: 1}}, {key: k, rate_limit: {unit: hour, requests_per_unit: 9}}]}`)
 	testenv.Equal(t, "allowed", r.Ask(5, "q=1; k=1").Allowed, false)
-	testenv.Equal(t, "used", r.Ask(1, "k=1").Results[0].Used, 2)
+	testenv.Equal(t, "used", r.Ask(1, "k=1").Outcomes[0].Result.Used, 2)
 }
 
 func TestQuotaWarnsOnceAcrossReplicas(t *testing.T) {
@@ -103,7 +103,7 @@ func TestQuotaWarnsOnceAcrossReplicas(t *testing.T) {
 	for _, percent := range []string{"75", "90", "100"} {
 		testenv.Equal(t, "warnings at "+percent, strings.Count(log, "percent="+percent+" "), 1)
 	}
-	testenv.Equal(t, "used after an upgrade", replicas[0].Ask(1, "user=u tier=pro").Results[0].Used, 26)
+	testenv.Equal(t, "used after an upgrade", replicas[0].Ask(1, "user=u tier=pro").Outcomes[0].Result.Used, 26)
 }
 
 func TestQuotaMetrics(t *testing.T) {

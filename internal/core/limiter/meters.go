@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/weir-limiter/weir/internal/base/display"
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
 
@@ -14,23 +15,18 @@ const (
 	manyUnreported  = 1000
 )
 
-const meterKey = "meter"
-
 // reportMeters accounts once for each meter rule, however many limits it has.
 func (l *Limiter) reportMeters(a *Answer) {
-	var last *descriptors.Rule
-	for i, m := range a.Matches {
-		if m.Rule.Meter == "" || m.Rule == last {
+	for outcomes := range a.byRule() {
+		rule := outcomes[0].Rule
+		if rule.Meter == "" {
 			continue
 		}
-		last = m.Rule
 		var amount int64
-		for j := i; j < len(a.Matches) && a.Matches[j].Rule == m.Rule; j++ {
-			if a.isReport(j) {
-				amount = a.Checks[j].Cost
-			}
+		if at := slices.IndexFunc(outcomes, func(o Outcome) bool { return o.Role == rules.Report }); at >= 0 {
+			amount = outcomes[at].Check.Cost
 		}
-		l.reportMeter(a, m.Rule, amount)
+		l.reportMeter(a, rule, amount)
 	}
 }
 
@@ -57,7 +53,7 @@ func (l *Limiter) reportMeter(a *Answer, rule *descriptors.Rule, amount int64) {
 func (l *Limiter) reportUnknownMeters(call *descriptors.Call, a *Answer) {
 	for i := range call.Descriptors {
 		for _, e := range call.Descriptors[i].Entries {
-			if e.Key != meterKey || e.Value == "" || hasMeter(a, e.Value) {
+			if e.Key != rules.AttrMeter || e.Value == "" || hasMeter(a, e.Value) {
 				continue
 			}
 			l.opts.Metrics.UnknownMeters.WithLabelValues(a.Domain.Name).Inc()

@@ -169,8 +169,8 @@ func rigFor(t *testing.T, p policy) (rig *limitertest.Rig, text []byte) {
 func observe(t *rapid.T, rig *limitertest.Rig, call *descriptors.Call) outcome {
 	a := rig.Decide(t.Context(), call)
 	o := outcome{Allowed: a.Allowed, Exempt: a.Exempt, Tier: a.Tier}
-	for _, r := range a.Results {
-		o.Used = append(o.Used, r.Used)
+	for _, each := range a.Outcomes {
+		o.Used = append(o.Used, each.Result.Used)
 	}
 	for v := range a.Verdicts() {
 		if v.Denied {
@@ -195,9 +195,9 @@ func observe(t *rapid.T, rig *limitertest.Rig, call *descriptors.Call) outcome {
 }
 
 func limitsOf(a *limiter.Answer, rule string) (limits []string) {
-	for i, m := range a.Matches {
-		if m.Rule.Name == rule {
-			limits = append(limits, a.Checks[i].Limit.String())
+	for _, o := range a.Outcomes {
+		if o.Rule.Name == rule {
+			limits = append(limits, o.Check.Limit.String())
 		}
 	}
 	return limits

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/weir-limiter/weir/internal/base/display"
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/metrics"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/engine"
@@ -48,8 +49,8 @@ func (l *Limiter) report(call *descriptors.Call, a *Answer, start time.Time) {
 	for v := range a.Verdicts() {
 		l.reportVerdict(a, v, start)
 	}
-	for i := range a.Results {
-		l.reportQuota(a, i)
+	for i := range a.Outcomes {
+		l.reportQuota(a, &a.Outcomes[i])
 	}
 	if a.Domain.IsPolicy() {
 		l.reportMeters(a)
@@ -78,10 +79,11 @@ func (l *Limiter) reportVerdict(a *Answer, v Verdict, now time.Time) {
 	}
 }
 
-// reportQuota accounts for what check i added to a quota.
-func (l *Limiter) reportQuota(a *Answer, i int) {
-	m, c, r := l.opts.Metrics, &a.Checks[i], &a.Results[i]
-	domain, rule := a.Domain.Name, a.Matches[i].Rule.Name
+// reportQuota accounts for what a check added to a quota.
+func (l *Limiter) reportQuota(a *Answer, o *Outcome) {
+	m := l.opts.Metrics
+	c, r := o.Check, &o.Result
+	domain, rule := a.Domain.Name, o.Rule.Name
 	// A local count would have every replica warn of the same crossing.
 	if c.Limit.Period == engine.NoPeriod || r.Degraded {
 		return
@@ -93,7 +95,7 @@ func (l *Limiter) reportQuota(a *Answer, i int) {
 				"client", display.Client(c.Subject), "percent", percent, "used", r.Peak, "limit", r.Limit, "period", c.Limit.Period.String())
 		}
 	}
-	charged := c.Charge == engine.ChargeAlways || c.Charge == engine.ChargeIfAllowed && a.Decision.Allowed
+	charged := o.Role == rules.Report || o.Role == rules.Overage && !a.Over
 	if excess := min(c.Cost, r.Used-r.Limit); charged && excess > 0 {
 		m.QuotaOverage.WithLabelValues(domain, rule).Add(float64(excess))
 	}

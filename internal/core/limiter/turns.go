@@ -65,7 +65,7 @@ func (t *turnTaker) Decide(ctx context.Context, checks []engine.Check) (engine.D
 	}
 	start := time.Now()
 	latest := start.Add(patience)
-	turn := start.Add(delayOf(checks, d.Results))
+	turn := start.Add(longestDelay(checks, d.Results))
 	t.limiter.hold(ctx, time.Until(turn))
 
 	lines := t.limiter.lines.join(checks, narrower)
@@ -83,12 +83,21 @@ func (t *turnTaker) Decide(ctx context.Context, checks []engine.Check) (engine.D
 	if err := t.chargeRest(ctx, &d, checks, postponed, roundedDelay(time.Until(latest))); err != nil {
 		return engine.Decision{}, err
 	}
-	if delay := delayOf(checks, d.Results); d.Allowed && delay > 0 {
+	if delay := longestDelay(checks, d.Results); d.Allowed && delay > 0 {
 		shut(lines, time.Now().Add(delay))
 	} else if d.Allowed && free.After(turn) {
 		shut(lines, free)
 	}
 	return d, nil
+}
+
+func longestDelay(checks []engine.Check, results []engine.Result) (longest time.Duration) {
+	for i, r := range results {
+		if !checks[i].Shadow {
+			longest = max(longest, r.Delay)
+		}
+	}
+	return longest
 }
 
 // splitCharges returns checks that only test what is not to be charged until the

@@ -26,19 +26,25 @@ func appendDenial(b []byte, a *limiter.Answer) []byte {
 	if a.TooLong {
 		return append(b, tooLong...)
 	}
-	rule, check := a.Matches[a.Shown].Rule, &a.Checks[a.Shown]
+	rule, check := a.Shown.Rule, a.Shown.Check
 	switch {
-	case !a.Counted(a.Shown):
+	case !a.Shown.Counted:
 		b = append(b, strings.TrimSuffix(Unavailable, `."}}`)...)
 	case check.Limit.Period != engine.NoPeriod:
-		b = appendRate(append(b, `{"error":{"code":"quota_exceeded","message":"Quota exceeded: `...), check, rule.Meter)
+		b = append(b, `{"error":{"code":"quota_exceeded","message":"Quota exceeded: `...)
+		b = appendRate(b, check, rule.Meter)
 	default:
-		b = appendRate(append(b, `{"error":{"code":"rate_limit_exceeded","message":"Rate limit exceeded: `...), check, rule.Meter)
+		b = append(b, `{"error":{"code":"rate_limit_exceeded","message":"Rate limit exceeded: `...)
+		b = appendRate(b, check, rule.Meter)
 	}
-	b = appendEscaped(append(b, `.","rule":"`...), ruleName(rule))
-	b = strconv.AppendInt(append(b, `","limit":`...), a.Results[a.Shown].Limit, 10)
-	b = strconv.AppendInt(append(b, `,"retry_after":`...), RetrySeconds(a.RetryAfter), 10)
-	b = shownTime(a).UTC().AppendFormat(append(b, `,"reset_at":"`...), time.RFC3339)
+	b = append(b, `.","rule":"`...)
+	b = appendEscaped(b, ruleName(rule))
+	b = append(b, `","limit":`...)
+	b = strconv.AppendInt(b, a.Shown.Result.Limit, 10)
+	b = append(b, `,"retry_after":`...)
+	b = strconv.AppendInt(b, RetrySeconds(a.RetryAfter), 10)
+	b = append(b, `,"reset_at":"`...)
+	b = shownTime(a).UTC().AppendFormat(b, time.RFC3339)
 	return append(b, `"}}`...)
 }
 

@@ -28,7 +28,7 @@ func (r *Reply) Render(a *limiter.Answer) {
 	if a.Domain == nil || !a.Domain.IsPolicy() && len(a.Domain.Headers) == 0 {
 		return
 	}
-	if a.Shown >= 0 && a.Counted(a.Shown) {
+	if a.Shown != nil && a.Shown.Counted {
 		for _, style := range a.Domain.Headers {
 			r.describeLimit(a, style)
 		}
@@ -68,20 +68,20 @@ func ShownSeconds(a *limiter.Answer) int64 {
 	if a.Over {
 		return RetrySeconds(a.RetryAfter)
 	}
-	return ResetSeconds(a.Results[a.Shown].Reset)
+	return ResetSeconds(a.Shown.Result.Reset)
 }
 
 // shownTime is ShownSeconds as a point in time, rounded up.
 func shownTime(a *limiter.Answer) time.Time {
 	wait := a.RetryAfter
 	if !a.Over {
-		wait = a.Results[a.Shown].Reset
+		wait = a.Shown.Result.Reset
 	}
 	return a.At.Add(wait + time.Second - 1).Truncate(time.Second)
 }
 
 func (r *Reply) describeLimit(a *limiter.Answer, style descriptors.HeaderStyle) {
-	result := a.Results[a.Shown]
+	result := a.Shown.Result
 	switch style {
 	case descriptors.HeadersRateLimit:
 		r.addNumber("RateLimit-Limit", result.Limit)
@@ -92,7 +92,7 @@ func (r *Reply) describeLimit(a *limiter.Answer, style descriptors.HeaderStyle) 
 		r.addNumber("X-RateLimit-Remaining", result.Remaining())
 		r.addNumber("X-RateLimit-Reset", shownTime(a).Unix())
 	case descriptors.HeadersIETF:
-		rule, limit := a.Matches[a.Shown].Rule, a.Checks[a.Shown].Limit
+		rule, limit := a.Shown.Rule, a.Shown.Check.Limit
 		name := appendString(make([]byte, 0, 64), ruleName(rule))
 		policy := appendParameter(name, "q", limit.Count)
 		if window := limit.Length(); window%time.Second == 0 {
@@ -102,20 +102,26 @@ func (r *Reply) describeLimit(a *limiter.Answer, style descriptors.HeaderStyle) 
 			policy = appendString(append(policy, ";weir-meter="...), rule.Meter)
 		}
 		r.add("RateLimit-Policy", string(policy))
-		r.add("RateLimit", string(appendParameter(appendParameter(name, "r", result.Remaining()), "t", ShownSeconds(a))))
+		state := appendParameter(name, "r", result.Remaining())
+		state = appendParameter(state, "t", ShownSeconds(a))
+		r.add("RateLimit", string(state))
 	}
 }
 
 // warnOfQuota names the quota that has reached the highest threshold, if any.
 func (r *Reply) warnOfQuota(a *limiter.Answer) {
 	for _, percent := range slices.Backward(limiter.QuotaThresholds[:]) {
-		for i, result := range a.Results {
-			period := a.Checks[i].Limit.Period
-			if period == engine.NoPeriod || !limiter.Reaches(result.Used, percent, result.Limit) || !a.Visible(i) && i != a.Shown {
+		for i := range a.Outcomes {
+			o := &a.Outcomes[i]
+			period := o.Check.Limit.Period
+			mayShow := period != engine.NoPeriod && (o.Visible() || o == a.Shown)
+			if !mayShow || !limiter.Reaches(o.Result.Used, percent, o.Result.Limit) {
 				continue
 			}
-			value := appendParameter(appendString(nil, ruleName(a.Matches[i].Rule)), "threshold", percent)
-			value = appendParameter(appendParameter(value, "used", result.Used), "limit", result.Limit)
+			value := appendString(nil, ruleName(o.Rule))
+			value = appendParameter(value, "threshold", percent)
+			value = appendParameter(value, "used", o.Result.Used)
+			value = appendParameter(value, "limit", o.Result.Limit)
 			r.add("X-Quota-Warning", string(value)+";period="+period.String())
 			return
 		}

@@ -8,6 +8,7 @@ import (
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 	"google.golang.org/protobuf/encoding/protowire"
 
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/internal/core/reply"
@@ -80,8 +81,8 @@ func (w *writer) policyStatuses(a *limiter.Answer, count int) {
 	first := len(w.b)
 	status := w.open(2)
 	w.number(1, codeOf(a.Over))
-	if a.Shown >= 0 {
-		w.limit(a, a.Shown, reply.ShownSeconds(a))
+	if a.Shown != nil {
+		w.limit(a.Shown, reply.ShownSeconds(a))
 	}
 	w.close(status)
 	one := w.b[first:]
@@ -91,43 +92,46 @@ func (w *writer) policyStatuses(a *limiter.Answer, count int) {
 }
 
 func (w *writer) descriptorStatuses(a *limiter.Answer, count int) {
-	next := 0
+	rest := a.Outcomes
 	for descriptor := range count {
 		status := w.open(2)
-		if next < len(a.Matches) && a.Matches[next].Descriptor == descriptor {
-			w.number(1, codeOf(isOver(a, next)))
-			w.limit(a, next, resetSeconds(a, next))
-			next++
-		} else if w.number(1, codeOf(false)); slices.Contains(a.Unlimited, descriptor) {
-			w.number(3, math.MaxUint32)
+		if len(rest) > 0 && rest[0].Descriptor == descriptor {
+			o := &rest[0]
+			rest = rest[1:]
+			w.number(1, codeOf(o.Objects()))
+			w.limit(o, resetSeconds(o))
+		} else {
+			w.number(1, codeOf(false))
+			if slices.Contains(a.Unlimited, descriptor) {
+				w.number(3, math.MaxUint32)
+			}
 		}
 		w.close(status)
 	}
 }
 
-func isOver(a *limiter.Answer, i int) bool { return !a.Results[i].Allowed && a.CanDeny(i) }
-
 // resetSeconds is a descriptor's duration_until_reset.
-func resetSeconds(a *limiter.Answer, i int) int64 {
-	r := a.Results[i]
-	if !r.Allowed && (!algorithm.Of(a.Checks[i].Limit.Algorithm).Aligned || !a.Counted(i)) {
-		return reply.RetrySeconds(r.RetryAfter)
+func resetSeconds(o *limiter.Outcome) int64 {
+	endsWithWindow := o.Counted && algorithm.Of(o.Check.Limit.Algorithm).Aligned
+	if !o.Result.Allowed && !endsWithWindow {
+		return reply.RetrySeconds(o.Result.RetryAfter)
 	}
-	return reply.ResetSeconds(r.Reset)
+	return reply.ResetSeconds(o.Result.Reset)
 }
 
 // limit writes the rest of a status. A window that is not one of the protocol's
 // units gets the unit UNKNOWN.
-func (w *writer) limit(a *limiter.Answer, i int, resetSeconds int64) {
-	if a.Counted(i) {
+func (w *writer) limit(o *limiter.Outcome, resetSeconds int64) {
+	if o.Counted {
+		unit := max(0, slices.Index(unitLengths[:], o.Check.Limit.Length()))
 		limit := w.open(2)
-		w.number(1, uint64(min(a.Checks[i].Limit.Count, math.MaxUint32)))
-		w.number(2, uint64(max(0, slices.Index(unitLengths[:], a.Checks[i].Limit.Length()))))
-		if name := a.Matches[i].Rule.LimitName; name != "" {
+		w.number(1, uint64(min(o.Check.Limit.Count, math.MaxUint32)))
+		w.number(2, uint64(unit))
+		if name := o.Rule.LimitName; name != "" {
 			w.text(3, name)
 		}
 		w.close(limit)
-		w.number(3, uint64(min(a.Results[i].Remaining(), math.MaxUint32)))
+		w.number(3, uint64(min(o.Result.Remaining(), math.MaxUint32)))
 	}
 	reset := w.open(4)
 	w.number(1, uint64(resetSeconds))
@@ -144,21 +148,22 @@ func (names *LimitHeaders) appendTo(headers []reply.Header, a *limiter.Answer) [
 	if a.Domain == nil || a.Domain.IsPolicy() {
 		return headers
 	}
-	shown, least := -1, int64(math.MaxInt64)
-	for i, r := range a.Results {
-		switch {
-		case !a.Counted(i):
-		case isOver(a, i) && !a.Matches[i].Rule.QuotaMode:
-			shown, least = i, 0
-		case r.Remaining() < least:
-			shown, least = i, r.Remaining()
+	var shown *limiter.Outcome
+	least := int64(math.MaxInt64)
+	for i := range a.Outcomes {
+		switch o := &a.Outcomes[i]; {
+		case !o.Counted:
+		case o.Role == rules.Enforced && o.Objects():
+			shown, least = o, 0
+		case o.Result.Remaining() < least:
+			shown, least = o, o.Result.Remaining()
 		}
 	}
-	if shown < 0 {
+	if shown == nil {
 		return headers
 	}
 	return append(headers,
-		reply.Header{Name: names.Limit, Value: strconv.FormatInt(a.Results[shown].Limit, 10)},
-		reply.Header{Name: names.Remaining, Value: strconv.FormatInt(a.Results[shown].Remaining(), 10)},
-		reply.Header{Name: names.Reset, Value: strconv.FormatInt(resetSeconds(a, shown), 10)})
+		reply.Header{Name: names.Limit, Value: strconv.FormatInt(shown.Result.Limit, 10)},
+		reply.Header{Name: names.Remaining, Value: strconv.FormatInt(shown.Result.Remaining(), 10)},
+		reply.Header{Name: names.Reset, Value: strconv.FormatInt(resetSeconds(shown), 10)})
 }

@@ -35,8 +35,8 @@ func (w *writer) metadata(call *descriptors.Call, a *limiter.Answer, echo bool) 
 }
 
 func (w *writer) policyMetadata(a *limiter.Answer) {
-	if a.Shown >= 0 {
-		w.structField("rule", a.Matches[a.Shown].Rule.Name)
+	if a.Shown != nil {
+		w.structField("rule", a.Shown.Rule.Name)
 	}
 	if a.Tier != "" {
 		w.structField("tier", a.Tier)
@@ -74,9 +74,9 @@ func echoMetadata(call *descriptors.Call, a *limiter.Answer) *structpb.Struct {
 		fields["hitsAddend"] = structpb.NewNumberValue(float64(call.Hits))
 	}
 	passed := &structpb.Struct{Fields: map[string]*structpb.Value{}}
-	for i := range a.Results {
+	for _, o := range a.Outcomes {
 		var own structpb.Struct
-		if text := a.Matches[i].Rule.Metadata; text != nil && !isOver(a, i) && own.UnmarshalJSON(text) == nil {
+		if text := o.Rule.Metadata; text != nil && !o.Objects() && own.UnmarshalJSON(text) == nil {
 			merge(passed, &own)
 		}
 	}

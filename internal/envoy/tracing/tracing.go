@@ -95,8 +95,8 @@ func (t *Tracer) Start(ctx context.Context) (end func(*limiter.Answer, error)) {
 		if a.Domain != nil {
 			span.SetAttributes(attribute.String("domain", a.Domain.Name))
 		}
-		if a.Shown >= 0 {
-			span.SetAttributes(attribute.String("weir.rule", a.Matches[a.Shown].Rule.Name))
+		if a.Shown != nil {
+			span.SetAttributes(attribute.String("weir.rule", a.Shown.Rule.Name))
 		}
 	}
 }

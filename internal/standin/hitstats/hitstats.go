@@ -114,35 +114,46 @@ func (s *Stats) CountAnswer(call *descriptors.Call, a *limiter.Answer, err error
 		s.redisErrors.Add(1)
 		return
 	case a.Domain == nil:
-		s.hits(name{domain: display.Clip(call.Domain)}, name{domain: otherDomains}).counts[domainNotFound].Add(int64(len(call.Descriptors)))
+		unknown := s.hits(name{domain: display.Clip(call.Domain)}, name{domain: otherDomains})
+		unknown.counts[domainNotFound].Add(int64(len(call.Descriptors)))
 	case a.Over && a.Allowed:
 		s.globalShadow.Add(1)
 	}
-	for i, r := range a.Results {
-		m, cost := a.Matches[i], a.Checks[i].Cost
-		if cost < 0 {
+	for i := range a.Outcomes {
+		o := &a.Outcomes[i]
+		if o.Check.Cost < 0 {
 			continue
 		}
-		own, detailed := name{a.Domain.Name, m.Rule.Name}, name{a.Domain.Name, a.StatName(call, m)}
+		own := name{a.Domain.Name, o.Rule.Name}
+		detailed := name{a.Domain.Name, a.StatName(call, o.Match)}
 		if detailed != own {
 			detailed.rule = display.Clip(detailed.rule)
 		}
-		counts := &s.hits(detailed, own).counts
-		counts[totalHits].Add(cost)
+		s.hits(detailed, own).count(o, s.opts.NearLimitRatio)
+	}
+}
 
-		// Only the part of a cost that lies beyond a mark counts against it.
-		after := r.Used
-		if !r.Allowed && after <= r.Limit {
-			after = r.Limit + cost // It was refused without being charged.
-		}
-		beyond := func(mark int64) int64 { return min(cost, max(0, after-mark)) }
-		over := beyond(r.Limit)
-		counts[nearLimit].Add(beyond(min(int64(float32(r.Limit)*s.opts.NearLimitRatio), r.Limit)) - over)
-		if r.Allowed {
-			counts[withinLimit].Add(cost)
-		} else if counts[overLimit].Add(over); m.Rule.Shadow {
-			counts[shadowMode].Add(over)
-		}
+func (h *hits) count(o *limiter.Outcome, nearLimitRatio float32) {
+	r := o.Result
+	cost := o.Check.Cost
+	after := r.Used
+	if !r.Allowed && after <= r.Limit {
+		after = r.Limit + cost // It was refused without being charged.
+	}
+	// Only the part of a cost that lies beyond a mark counts against it.
+	beyond := func(mark int64) int64 { return min(cost, max(0, after-mark)) }
+	nearMark := min(int64(float32(r.Limit)*nearLimitRatio), r.Limit)
+	over := beyond(r.Limit)
+
+	h.counts[totalHits].Add(cost)
+	h.counts[nearLimit].Add(beyond(nearMark) - over)
+	if r.Allowed {
+		h.counts[withinLimit].Add(cost)
+		return
+	}
+	h.counts[overLimit].Add(over)
+	if o.Rule.Shadow {
+		h.counts[shadowMode].Add(over)
 	}
 }
 

@@ -1,5 +1,10 @@
 // Package xds takes the configuration from a control plane, such as Envoy
 // Gateway, over state-of-the-world ADS.
+//
+// It speaks the protocol itself, in subscribe. go-control-plane's SotW client
+// hides each response's version, which is how a repeat of a refused one is told
+// from a new one. It also keeps the last nonce when it reconnects, or else, if it
+// is made anew, forgets the version in force.
 package xds
 
 import (

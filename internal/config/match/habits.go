@@ -1,0 +1,74 @@
+package match
+
+import (
+	"net/netip"
+	"regexp"
+	"strings"
+
+	"gopkg.in/yaml.v3"
+
+	"github.com/weir-limiter/weir/internal/config/rules"
+	"github.com/weir-limiter/weir/internal/config/secret"
+)
+
+// People bring the syntax of other tools, which is valid here but means only
+// itself. Each function of this file returns advice for such text, or "".
+
+var (
+	regexSyntax = regexp.MustCompile(`\[.+\]|\\|\||\.\+|\(\.\*\)|\(\?|^\^|.\$$|(^|/)\.\*`)
+	// A router's parameters: :id, <id> and <int:id>.
+	routerParameter = regexp.MustCompile(`/(?::(\w+)|<(?:\w+:)?(\w+)>)(?:/|$)`)
+	// A capture with more than a name: {id:[0-9]+}, {rest...} and {*rest}.
+	fancyCapture = regexp.MustCompile(`\{[^}]*([:*=+]|\.\.\.)[^}]*\}`)
+	negation     = regexp.MustCompile(`(?i)^(!|not |<>)`)
+	// Several values in one, unlike "a,b" which a gateway may well send.
+	spacedList = regexp.MustCompile(`^[\w.@-]+(, +[\w.@-]+)+$`)
+)
+
+func adviceOn(attribute string, n *yaml.Node) string {
+	switch {
+	case n.Style&yaml.TaggedStyle != 0 && !strings.HasPrefix(n.Tag, "!!"):
+		return "follows a YAML tag, which has no effect; remove the word that starts with !"
+	case attribute == rules.AttrPath:
+		return pathAdvice(n.Value)
+	case attribute == rules.AttrIP || n.Value == "*":
+		return ""
+	}
+	return valueAdvice(attribute, n.Value)
+}
+
+func pathAdvice(pattern string) string {
+	if names := routerParameter.FindStringSubmatch(pattern); names != nil {
+		return "is matched as written; for any one segment, write {" + names[1] + names[2] + "}"
+	}
+	switch {
+	case fancyCapture.MatchString(pattern):
+		return "has a {name} that matches any one segment, whatever follows the name; write a plain {name}, or ** for any rest"
+	case regexSyntax.MatchString(pattern):
+		return "is not a regular expression; write * within a segment, a final ** for any rest, and a list for alternatives"
+	}
+	return ""
+}
+
+func valueAdvice(attribute, value string) string {
+	_, notRange := netip.ParsePrefix(value)
+	switch {
+	case negation.MatchString(value):
+		return "is matched exactly, not as a negation; to spare some requests, exempt them, " +
+			"or give them a rule with limits: unlimited that replaces this one"
+	case attribute == rules.AttrMethod && (strings.EqualFold(value, "any") || strings.EqualFold(value, "all")):
+		return "is taken as a method's name; for every method, leave method out"
+	case attribute == rules.AttrHost && strings.HasPrefix(value, "."):
+		return "is matched exactly; for subdomains, start it with *."
+	case attribute == rules.AttrHost && strings.HasPrefix(value, "["): // An IPv6 address.
+	case regexSyntax.MatchString(strings.ReplaceAll(value, "|", "")) && !secret.Is(attribute) || strings.HasPrefix(value, "~"):
+		return "is not a regular expression; list the values, such as [a, b]"
+	case strings.Contains(value, "|") && attribute != rules.AttrUser, spacedList.MatchString(value): // Auth0's users have a bar.
+		return "is one value; for several, write a list such as [a, b]"
+	case notRange == nil:
+		return "is matched exactly; only ip takes a range, so match on ip"
+	case strings.Contains(value, "*") && attribute != rules.AttrHost:
+		return "is matched exactly; a * is a wildcard only by itself, or in path and host"
+	}
+	return ""
+}

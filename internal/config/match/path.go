@@ -1,0 +1,113 @@
+package match
+
+import (
+	"net/url"
+	"path"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// normalisePath returns the one spelling that all spellings of a request
+// target share: no query, fragment, dot segments, or repeated or trailing
+// slashes, and percent-escapes in the form that RFC 3986 calls normal.
+func normalisePath(target string) string { return resolve(normaliseEscapes(pathOf(target))) }
+
+// pathOf returns the path of a request target, as it was written.
+func pathOf(target string) string {
+	if end := strings.IndexAny(target, "?#"); end >= 0 {
+		target = target[:end]
+	}
+	if strings.HasPrefix(target, "/") {
+		return target
+	}
+	if scheme, rest, absolute := strings.Cut(target, "://"); absolute && !strings.Contains(scheme, "/") {
+		_, target, _ = strings.Cut(rest, "/")
+	}
+	return "/" + target
+}
+
+// resolve removes dot segments, and repeated and trailing slashes.
+func resolve(text string) string { return path.Clean(text) }
+
+// normaliseEscapes decodes unreserved characters, and encodes bytes that no
+// URL may hold bare, in upper case.
+func normaliseEscapes(text string) string {
+	first := strings.IndexFunc(text, func(r rune) bool { return r > '~' || needsEscape(byte(r)) })
+	if first < 0 {
+		return text
+	}
+	const digits = "0123456789ABCDEF"
+	b := append(make([]byte, 0, len(text)+8), text[:first]...)
+	for i := first; i < len(text); i++ {
+		c, escaped := text[i], needsEscape(text[i])
+		if c == '%' && i+2 < len(text) {
+			if code, err := strconv.ParseUint(text[i+1:i+3], 16, 8); err == nil {
+				c, escaped = byte(code), !isUnreserved(byte(code))
+				i += 2
+			}
+		}
+		if escaped {
+			b = append(b, '%', digits[c>>4], digits[c&15])
+		} else {
+			b = append(b, c)
+		}
+	}
+	return string(b)
+}
+
+func needsEscape(c byte) bool { return c <= ' ' || c > '~' || c == '%' }
+
+func isUnreserved(c byte) bool {
+	isLetter := 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z'
+	return isLetter || '0' <= c && c <= '9' || strings.IndexByte("-._~", c) >= 0
+}
+
+// appendSegments appends the segments of a normalised path. The root has none.
+func appendSegments(segments []string, path string) []string {
+	for rest := path[1:]; rest != ""; {
+		var segment string
+		segment, rest, _ = strings.Cut(rest, "/")
+		segments = append(segments, segment)
+	}
+	return segments
+}
+
+// unescape decodes normalised text, in which every escape is well formed.
+func unescape(text string) string {
+	if !strings.Contains(text, "%") {
+		return text
+	}
+	text, _ = url.PathUnescape(text)
+	return text
+}
+
+// Upstreams disagree on three things in a path: whether %2F is a slash, whether
+// ".." climbs, and whether "#" ends it. Each set of answers is a reading.
+
+// otherReadings returns the readings of a request target besides normalisePath's.
+// Nearly every target has none.
+func otherReadings(target string) []string {
+	target, _, _ = strings.Cut(target, "?")
+	if !strings.ContainsAny(target, "%#") && !strings.Contains(target, "..") {
+		return nil
+	}
+	var readings []string
+	for _, whole := range []string{target, strings.ReplaceAll(target, "#", "%23")} {
+		escaped := normaliseEscapes(pathOf(whole))
+		for _, text := range []string{escaped, strings.ReplaceAll(escaped, "%2F", "/")} {
+			for _, reading := range []string{resolve(text), tidySlashes(text)} {
+				if !slices.Contains(readings, reading) {
+					readings = append(readings, reading)
+				}
+			}
+		}
+	}
+	return readings[1:]
+}
+
+// tidySlashes is resolve, but for leaving ".." as a segment like any other.
+func tidySlashes(path string) string {
+	segments := slices.DeleteFunc(strings.Split(path, "/"), func(s string) bool { return s == "" || s == "." })
+	return "/" + strings.Join(segments, "/")
+}

@@ -1,0 +1,152 @@
+package policy
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+	_ "time/tzdata" // Quotas must work in an image that has no zone files.
+
+	"gopkg.in/yaml.v3"
+
+	"github.com/weir-limiter/weir/internal/config/limits"
+	"github.com/weir-limiter/weir/internal/config/rules"
+	"github.com/weir-limiter/weir/internal/config/yamlfile"
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+var (
+	rateKeys  = append([]string{"rate"}, limits.TuningKeys...)
+	quotaKeys = []string{"quota", "timezone", "overage"}
+	limitKeys = slices.Concat(rateKeys, quotaKeys)
+)
+
+// loadTiers reads a rule's "limits" and "tiers".
+func (l *loader) loadTiers(r *rule, f yamlfile.Fields) {
+	fallback := limits.Fallback(l.Source, f, l.fallback)
+	if n := f.Get("limits"); n != nil {
+		l.setLimits(r, otherTiers, l.loadLimits(n, "limits"), fallback)
+	}
+	if n := f.Get("tiers"); n != nil {
+		for _, entry := range l.Mapping(n, "tiers") {
+			tier := l.Name(entry.Key, "a tier's name")
+			l.tiers[tier] = tier
+			l.setLimits(r, tier, l.loadLimits(entry.Value, fmt.Sprintf("tier %q", tier)), fallback)
+		}
+	}
+}
+
+// setLimits gives one tier's limits what they take from their rule.
+func (l *loader) setLimits(r *rule, tier string, loaded []limit, fallback engine.Fallback) {
+	r.limits[tier] = loaded
+	r.Limits[tier] = []engine.Limit{}
+	seen := map[engine.Key]int{}
+	for i := range loaded {
+		c := &loaded[i]
+		r.Limits[tier] = append(r.Limits[tier], c.Limit)
+
+		// The tier is not in the name, so a change of tier keeps what was used.
+		c.Name = rules.Escape(l.domain.Name) + "," + rules.Escape(r.Name)
+		key := c.Key()
+		seen[key]++
+		if seen[key] > 1 {
+			c.Name += fmt.Sprintf(",%d", seen[key]) // Otherwise two limits would share a counter.
+		}
+
+		if r.Shadow && c.role == rules.Enforced {
+			c.role = rules.Shadow
+		}
+		switch {
+		case r.Shadow:
+			c.OnFailure = engine.FallbackAllow
+		case c.role == rules.Overage && fallback == engine.FallbackDeny:
+			c.OnFailure = engine.FallbackLocal // It never denies, so it must not outrank rules that would.
+		default:
+			c.OnFailure = fallback
+		}
+	}
+}
+
+// loadLimits returns an empty list for "unlimited", and never nil.
+func (l *loader) loadLimits(n *yaml.Node, what string) []limit {
+	loaded := []limit{}
+	items := yamlfile.Items(yamlfile.RejoinThousands(n))
+	if len(items) == 1 && strings.EqualFold(items[0].Value, "unlimited") {
+		return loaded
+	}
+	if len(items) == 0 || yamlfile.IsNull(n) {
+		l.Mismatch(n, what, `a list of limits such as [100/minute], or "unlimited"`)
+		return loaded
+	}
+	for item := range l.Each(items) {
+		mark := l.Mark()
+		one := l.loadLimit(item)
+		if err := one.Limit.Validate(); err != nil && mark.Clean() {
+			l.Errorf(item, "%v", err)
+		}
+		loaded = append(loaded, one)
+	}
+	return loaded
+}
+
+func (l *loader) loadLimit(n *yaml.Node) (loaded limit) {
+	mark := l.Mark()
+	f := yamlfile.Fields{{Key: &yaml.Node{Value: "rate"}, Value: n}}
+	if n.Kind != yaml.ScalarNode {
+		f = l.Mapping(yamlfile.RejoinThousands(n), "a limit", limitKeys...)
+	}
+	switch {
+	case f.Get("quota") != nil:
+		return l.loadQuota(f)
+	case f.Get("rate") != nil:
+		count, unit, _ := l.loadCount(f, "rate", quotaKeys)
+		loaded.Limit = limits.LoadTuning(l.Source, f).Apply(engine.Limit{Count: count, Window: unit.Length})
+	case mark.Clean():
+		l.Errorf(n, "the limit has no rate or quota; expected one such as {rate: 100/minute}")
+	}
+	return loaded
+}
+
+func (l *loader) loadQuota(f yamlfile.Fields) (loaded limit) {
+	count, unit, ok := l.loadCount(f, "quota", rateKeys)
+	if ok && unit.Period == engine.NoPeriod {
+		l.Mismatch(f.Get("quota"), "quota", "a count per hour, day, week, month or year")
+	}
+	loaded.Limit = engine.Limit{
+		Algorithm: engine.FixedWindow,
+		Count:     count,
+		Period:    unit.Period,
+		Location:  l.loadTimezone(f.Get("timezone")),
+	}
+	if yamlfile.Choose(l.Source, f.Get("overage"), "overage", "deny", "allow", "deny") == "allow" {
+		loaded.role = rules.Overage
+	}
+	return loaded
+}
+
+// loadCount reads the COUNT/PERIOD under kind, and refuses the keys of the other kind of limit.
+func (l *loader) loadCount(f yamlfile.Fields, kind string, foreign []string) (count int64, unit limits.Unit, ok bool) {
+	for _, key := range foreign {
+		if value := f.Get(key); value != nil {
+			l.Errorf(value, "%s does not go with %s; expected it in a limit of its own kind", key, kind)
+		}
+	}
+	count, unit, err := limits.ParseRate(f.Get(kind).Value)
+	if err != nil {
+		l.Mismatch(f.Get(kind), kind, err.Error())
+	}
+	return count, unit, err == nil
+}
+
+func (l *loader) loadTimezone(n *yaml.Node) *time.Location {
+	if n == nil {
+		return nil
+	}
+	// Local would differ between replicas.
+	location, err := time.LoadLocation(n.Value)
+	if err != nil || n.Value == "" || n.Value == "Local" {
+		l.Mismatch(n, "timezone", "an IANA name such as Europe/Paris or UTC")
+		return nil
+	}
+	return location
+}

@@ -1,0 +1,172 @@
+package policy
+
+import (
+	"regexp"
+	"strings"
+
+	"gopkg.in/yaml.v3"
+
+	"github.com/weir-limiter/weir/internal/config/match"
+	"github.com/weir-limiter/weir/internal/config/rules"
+	"github.com/weir-limiter/weir/internal/config/secret"
+	"github.com/weir-limiter/weir/internal/config/yamlfile"
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+var ruleKeys = []string{
+	"name", "match", "by", "limits", "tiers", "replaces",
+	"shadow", "hidden", "cost", "meter", "on_store_failure", "ipv6_prefix",
+}
+
+func (l *loader) loadRules(entries []*yaml.Node) {
+	var matchers []match.Matcher
+	links := replacements{written: map[*rule]*yaml.Node{}, state: map[*rule]linkState{}}
+	for n := range l.Each(entries) {
+		mark := l.Mark()
+		f := l.Mapping(n, "a rule", ruleKeys...)
+		switch {
+		case !mark.Clean(): // A misspelt key explains a missing one.
+		case f.Get("name") == nil:
+			l.Errorf(n, `the rule has no name; expected a line such as "name: login"`)
+		case f.Get("limits") == nil && f.Get("tiers") == nil && f.Get("cost") == nil:
+			l.Errorf(n, "the rule does nothing; expected limits, tiers or cost")
+		}
+		r := l.loadRule(n, f)
+		l.rules = append(l.rules, r)
+		l.domain.Rules = append(l.domain.Rules, &r.Rule)
+		matchers = append(matchers, r.match)
+		links.written[r] = f.Get("replaces")
+	}
+	for _, r := range l.rules {
+		l.loadReplaces(r, links)
+	}
+	l.ruleIndex = match.NewIndex(matchers)
+}
+
+func (l *loader) loadRule(n *yaml.Node, f yamlfile.Fields) *rule {
+	name := l.Name(f.Get("name"), "name")
+	r := &rule{
+		Rule: rules.Rule{
+			Name:      name,
+			LimitName: name,
+			Limits:    map[string][]engine.Limit{},
+			Meter:     l.Name(f.Get("meter"), "meter"),
+			Shadow:    l.Boolean(f.Get("shadow"), "shadow"),
+			Hidden:    l.Boolean(f.Get("hidden"), "hidden"),
+		},
+		place:      l.PlaceOf(n),
+		ipv6Prefix: l.prefixLength(f, l.ipv6Prefix),
+		limits:     map[string][]limit{},
+	}
+	if first := l.byName[name]; first != nil {
+		l.Errorf(f.Get("name"), "rule name %q is already used on line %d; expected a name of its own",
+			name, first.place.Line)
+	} else if name != "" {
+		l.byName[name] = r
+	}
+	if r.Meter != "" {
+		l.meters[r.Meter] = true
+	}
+	if written := f.Get("match"); written != nil {
+		r.match = l.loadMatcher(written, "match")
+		l.nameTiers(r.match)
+	}
+	if cost := f.Get("cost"); cost != nil {
+		r.Cost = l.Number(cost, "cost", 0, engine.MaxCount)
+		r.HasCost = true
+	}
+	l.loadTiers(r, f)
+	l.loadBy(r, f.Get("by"))
+	return r
+}
+
+func (l *loader) loadBy(r *rule, n *yaml.Node) {
+	if n == nil {
+		l.addByPart(r, byPart{name: rules.AttrClient}, false)
+		return
+	}
+	for item := range l.Each(yamlfile.Items(n)) {
+		name := item.Value
+		some, all := r.match.Captures(name)
+		if !all {
+			name = match.LoadAttribute(l.Source, item, "an attribute in by")
+		}
+		if advice := byAdvice(name); advice != "" && !some {
+			l.Warnf(item, "by %s %s", secret.Quote(name), advice)
+		}
+		if some && (name == rules.AttrClient || rules.IsIdentity(name)) {
+			l.Warnf(item, "by %s means the path's segment {%[1]s}, which callers choose; "+
+				"rename the segment, and list that name to count by it or %[1]s to count by the caller", name)
+		}
+		l.addByPart(r, byPart{name: name, mayCapture: some}, all)
+	}
+}
+
+var (
+	prefixLength  = regexp.MustCompile(`^(ip|remote_address)\s*/\s*\d+$`)
+	attributeList = regexp.MustCompile(`[,+|&\s]`)
+)
+
+// byAdvice says what to write for a name that has another tool's syntax, or returns "".
+func byAdvice(name string) string {
+	switch {
+	case prefixLength.MatchString(name):
+		return "is taken as an attribute of your own; write by: ip, with ipv6_prefix for IPv6 networks. " +
+			"For an IPv4 network, match on it and write by: []"
+	case strings.HasPrefix(name, "{"):
+		return "is taken as an attribute of your own; name a path's segment without its braces"
+	case attributeList.MatchString(name):
+		return "is taken as one attribute; for several, write a list such as [user, ip]"
+	case strings.ContainsAny(name, ":$"):
+		return "is taken as an attribute of your own; have the gateway send the value under a plain name, and write that"
+	}
+	switch strings.ToLower(name) {
+	case "global", "all", "everyone", "none", "*":
+		return "is taken as an attribute of your own; for one counter for all, write by: []"
+	}
+	return ""
+}
+
+func (l *loader) addByPart(r *rule, part byPart, alwaysCaptured bool) {
+	r.by = append(r.by, part)
+	if len(r.limits) > 0 && !alwaysCaptured {
+		l.reads(part.name)
+		l.reads(rules.AttrIP) // It may stand in for any other.
+	}
+}
+
+// replacements are the rules' "replaces" on their way to being loaded.
+type replacements struct {
+	written map[*rule]*yaml.Node
+	state   map[*rule]linkState
+}
+
+type linkState uint8
+
+const (
+	unlinked linkState = iota
+	linking
+	linked
+)
+
+// loadReplaces goes depth first, so a rule that is still linking closes a circle.
+func (l *loader) loadReplaces(r *rule, links replacements) {
+	if links.written[r] == nil || links.state[r] != unlinked {
+		return
+	}
+	links.state[r] = linking
+	for item := range l.Each(yamlfile.Items(links.written[r])) {
+		name := l.Text(item, "replaces")
+		switch other := l.byName[name]; {
+		case name == "":
+		case other == nil:
+			l.Errorf(item, "replaces names %s, which is not a rule; %s", secret.Quote(name), yamlfile.ExpectedOneOf(name, l.ruleNames()))
+		case links.state[other] == linking:
+			l.Errorf(item, "replacing %q makes rule %q replace itself, which would leave no limit", name, r.Name)
+		default:
+			r.replaces = append(r.replaces, other)
+			l.loadReplaces(other, links)
+		}
+	}
+	links.state[r] = linked
+}

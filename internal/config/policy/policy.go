@@ -1,0 +1,84 @@
+// Package policy is Weir's own file format: it loads a policy, warns of what is
+// unlikely to be meant, and plans the checks that a request needs.
+package policy
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/weir-limiter/weir/internal/config/match"
+	"github.com/weir-limiter/weir/internal/config/rules"
+	"github.com/weir-limiter/weir/internal/config/yamlfile"
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+// A Policy is a loaded policy file. It implements rules.Format.
+type Policy struct {
+	defaultTier string
+	tiers       map[string]string // those that rules name, each to itself
+	exempt      *match.Index
+	assign      *match.Index
+	assigned    []string // the tier of each matcher in assign
+	rules       []*rule
+	ruleIndex   *match.Index
+
+	attributes map[string]bool
+	meters     map[string]bool
+	needs      match.Needs
+}
+
+type rule struct {
+	rules.Rule
+	place      yamlfile.Place
+	match      match.Matcher
+	by         []byPart
+	ipv6Prefix int
+	// limits are by tier, as in Limits.
+	limits   map[string][]limit
+	replaces []*rule
+}
+
+// A limit is the check that a rule makes, but for its subject and cost.
+type limit struct {
+	engine.Check
+	role rules.Role
+}
+
+const (
+	anonymousTier = "anonymous"
+	// otherTiers is the key of the limits for tiers that a rule does not name.
+	otherTiers = ""
+)
+
+// IsPolicy implements rules.Format.
+func (*Policy) IsPolicy() bool { return true }
+
+// Attributes implements rules.Format.
+func (p *Policy) Attributes() []string { return slices.Sorted(maps.Keys(p.attributes)) }
+
+// StatName implements rules.Format.
+func (*Policy) StatName(_ *rules.Call, m rules.Match) string { return m.Rule.Name }
+
+// A tierSource is why a request has its tier.
+type tierSource uint8
+
+const (
+	tierAssigned tierSource = iota
+	tierFromGateway
+	tierByDefault
+	tierAnonymous
+)
+
+// tierOf returns a string of the policy's own, so it is safe as a metric label.
+func (p *Policy) tierOf(r *match.Request) (string, tierSource) {
+	if number, found := p.assign.First(r); found {
+		return p.assigned[number], tierAssigned
+	}
+	if tier, named := p.tiers[r.Tier]; named {
+		return tier, tierFromGateway
+	}
+	if p.defaultTier != "" && (r.User != "" || r.APIKey != "") {
+		return p.defaultTier, tierByDefault
+	}
+	return anonymousTier, tierAnonymous
+}

@@ -1,0 +1,83 @@
+package rules
+
+import (
+	"github.com/weir-limiter/weir/pkg/engine"
+)
+
+// A Plan is the checks that one call needs. Reusing one saves allocations.
+type Plan struct {
+	// Domain is nil if the call's is unknown.
+	Domain *Domain
+	// Tier is the request's tier under a policy.
+	Tier string
+	// Exempt reports that the request matched a policy's exempt list.
+	Exempt bool
+	// Matched reports whether anything in the domain matched, even if it
+	// yields no check.
+	Matched bool
+	// Checks are for engine.Store.Decide. Matches says where each came from.
+	Checks  []engine.Check
+	Matches []Match
+	// Unlimited lists the descriptors that matched a descriptor file's
+	// unlimited rule.
+	Unlimited []int
+
+	// alternatives counts the descriptors in quota mode, with or without a limit.
+	alternatives int
+}
+
+// A Match is the origin of one check.
+type Match struct {
+	Rule *Rule
+	// Descriptor is the index of the descriptor, under a descriptor file.
+	Descriptor int
+	// Shared reports that the counter is not one client's own.
+	Shared bool
+
+	role Role
+}
+
+// RoleOf returns the part that a match's check plays.
+func RoleOf(m Match) Role { return m.role }
+
+// Allows reports whether the request passes, given the store's decision on
+// p.Checks. It differs from d.Allowed for descriptors in quota mode, which
+// deny only when every one of them is over its limit.
+func (p *Plan) Allows(d engine.Decision) bool {
+	if !d.Allowed || p.alternatives == 0 {
+		return d.Allowed
+	}
+	over := 0
+	for i, m := range p.Matches {
+		if m.role == Alternative && !d.Results[i].Allowed {
+			over++
+		}
+	}
+	return over < p.alternatives
+}
+
+// StatName returns the name under which envoyproxy/ratelimit counts a match of
+// a descriptor file, less the domain. It is the rule's Name unless it is an
+// override, or detailed_metric or value_to_metric put request values in it.
+func (p *Plan) StatName(call *Call, m Match) string { return p.Domain.format.StatName(call, m) }
+
+// A Builder is a plan that a Format is filling in.
+type Builder struct{ *Plan }
+
+// NewBuilder empties p, and keeps its room.
+func NewBuilder(p *Plan) Builder {
+	*p = Plan{Checks: p.Checks[:0], Matches: p.Matches[:0], Unlimited: p.Unlimited[:0]}
+	return Builder{p}
+}
+
+// Add appends a check, which it sets up for its role.
+func (b Builder) Add(check engine.Check, role Role, m Match) {
+	role.prepare(&check)
+	m.role = role
+	b.Checks = append(b.Checks, check)
+	b.Matches = append(b.Matches, m)
+}
+
+// CountAlternative notes one more descriptor in quota mode. One that adds no
+// check with that role is never over, and so lets the request pass.
+func (b Builder) CountAlternative() { b.alternatives++ }

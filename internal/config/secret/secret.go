@@ -1,0 +1,28 @@
+// Package secret keeps credentials out of logs, messages and stored keys.
+package secret
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"strings"
+)
+
+// Is recognises api_key as gateways spell it (apiKey, X-API-Key), and the
+// authorization header.
+func Is(key string) bool {
+	if n := len(key); n >= len("apikey") && strings.EqualFold(key[n-3:], "key") {
+		stem := strings.TrimRight(key[:n-3], "_-")
+		return len(stem) >= 3 && strings.EqualFold(stem[len(stem)-3:], "api")
+	}
+	return strings.EqualFold(key, "authorization")
+}
+
+// Conceal returns value, or its digest if key names a credential. Stored counters
+// are found by that digest, so its form never changes.
+func Conceal(key, value string) string {
+	if value == "" || !Is(key) {
+		return value
+	}
+	sum := sha256.Sum256([]byte(value))
+	return "sha256:" + hex.EncodeToString(sum[:16])
+}
