@@ -90,7 +90,7 @@ func TestExamplePolicyThroughEnvoy(t *testing.T) {
 			expectAllowed(t, 0, 1, "POST "+url+path, client, "X-Forwarded-For: 198.51.100.1", "X-Envoy-External-Address: 198.51.100.2", "X-Real-IP: 198.51.100.3")
 		}
 		// Envoy refuses or redirects these, or else cuts the path just as the policy does.
-		for _, path := range []string{"/auth/login#x", "/auth%2Flogin", "/health/..%2Fauth/login"} {
+		for _, path := range []string{"/auth/login#x", `/auth\login`, "/auth%2Flogin", "/health/..%2Fauth/login"} {
 			testenv.Equal(t, path+" passes", send(t, "POST "+url+path, client).status == http.StatusOK, false)
 		}
 		r := send(t, "GET "+url+"/", "From: 127.0.1.6", "X-User: bob", "User: bob", "X-Tier: internal", "Tier: internal")

@@ -82,25 +82,28 @@ rules:
   - {name: generate, match: {path: ["/models/*:generate", /@me, /$batch, /a%2Ab, /v*0]}, by: [], limits: 1/s}
   - {name: project, match: {path: "/p/{project}/**"}, by: project, limits: 2/s}
   - {name: export, match: {path: /users/*/export}, by: [], limits: 3/s}`, map[string]string{
-		"path=/models/big%3Agenerate":  "generate:1()",
-		"path=/%40me":                  "generate:1()",
-		"path=/%24batch":               "generate:1()",
-		"path=/a*b":                    "generate:1()",
-		"path=/axb":                    "",
-		"path=/v%20":                   "",
-		"path=/models%2fbig:generate":  "generate:1()",
-		"path=/static/..%2F@me":        "generate:1()",
-		"path=/users/1%2Fexport":       "export:3()",
-		"path=/health#/../@me":         "generate:1()",
-		"path=/p/a/%2e%2e/../health":   "project:2(project=a)",
-		"path=/static%2Fa":             "",
-		"path=/static/a%2Fb":           "exempt",
-		"path=/static/a/../b":          "exempt",
-		"path=//./%68ealth/":           "exempt",
-		"path=/p/group%2Fname/x":       "project:2(project=group/name)",
-		"path=/p/a%2F/x":               "project:2(project=a/) project:2(project=a)",
-		"path=/p/junk/../a":            "project:2(project=a) project:2(project=junk)",
-		"path=/p/a/x%2F..%2Fy/../z%2F": "project:2(project=a)",
+		"path=/models/big%3Agenerate":               "generate:1()",
+		"path=/%40me":                               "generate:1()",
+		"path=/%24batch":                            "generate:1()",
+		"path=/a*b":                                 "generate:1()",
+		"path=/axb":                                 "",
+		"path=/v%20":                                "",
+		"path=/models%2fbig:generate":               "generate:1()",
+		"path=/static/..%2F@me":                     "generate:1()",
+		"path=/users/1%2Fexport":                    "export:3()",
+		"path=/health#/../@me":                      "generate:1()",
+		"path=/p/a/%2e%2e/../health":                "project:2(project=a)",
+		"path=/models//../big:generate":             "generate:1()",
+		"path=/models/x//%2e%2e/../big:generate":    "generate:1()",
+		"path=/q/a%2Fb/../../models%2Fbig:generate": "generate:1()",
+		"path=/static%2Fa":                          "",
+		"path=/static/a%2Fb":                        "exempt",
+		"path=/static/a/../b":                       "exempt",
+		"path=//./%68ealth/":                        "exempt",
+		"path=/p/group%2Fname/x":                    "project:2(project=group/name)",
+		"path=/p/a%2F/x":                            "project:2(project=a/) project:2(project=a)",
+		"path=/p/junk/../a":                         "project:2(project=a) project:2(project=junk)",
+		"path=/p/a/x%2F..%2Fy/../z%2F":              "project:2(project=a)",
 	})
 }
 
@@ -324,8 +327,11 @@ func TestBadCalls(t *testing.T) {
 	}
 	long := "path=" + strings.Repeat("x", MaxValueBytes)
 	planOf(t, config, callOf(long))
-	if err := config.Plan(callOf(long+"x"), &Plan{}); !errors.Is(err, ErrValueTooLong) {
-		t.Errorf("a long value gave %v", err)
+	config = mustParse(t, "{domain: api, rules: [], exempt: [{path: /}]}")
+	for _, request := range []string{long + "x", long[:5000] + "/%2e%2e/"} {
+		if err := config.Plan(callOf(request), &Plan{}); !errors.Is(err, ErrValueTooLong) {
+			t.Errorf("a value of %d bytes gave %v", len(request), err)
+		}
 	}
 }
 

@@ -45,7 +45,7 @@ func TestMisplacedSecretIsNeverQuoted(t *testing.T) {
 		}
 	}
 	// Where a word may be a mere slip, only what looks like a key is left out.
-	for _, slip := range []string{"assign: [{KEY: pro}]", "exempt: [{ip: [KEY]}]", "exempt: [{KEY: []}]", "headers: KEY"} {
+	for _, slip := range []string{"assign: [{KEY: pro}]", "exempt: [{ip: [KEY]}]", "exempt: [{KEY: []}]", "headers: KEY", "assign: [{tier: KEY, match: {}}]"} {
 		for _, secret := range []string{"sk_live_X", "hunter2", "9f8e7d6c5b4a", "AIzaSyDxKqLmNoPq"} {
 			text := policy + strings.ReplaceAll(slip, "KEY", secret)
 			if problems := problemsOf(text); problems == "" || strings.Contains(problems, secret) {
@@ -74,6 +74,8 @@ func TestHabitsFromOtherToolsGetAdvice(t *testing.T) {
 		"match: {user: 'alice, bob'}":               "write a list",
 		"match: {forwarded: 10.0.0.0/8}":            "match on ip",
 		"match: {client: alice}":                    "match on user, api_key or ip",
+		"match: {path: '/img/{png,jpg}'}":           "a list of paths",
+		"by: user+ip":                               `by "user+ip" is taken as one attribute`,
 		"by: ip/24":                                 "write by: ip",
 		"by: user, ip":                              "write a list",
 		"by: '{project}'":                           "without its braces",
@@ -98,6 +100,7 @@ func TestHabitsFromOtherToolsGetAdvice(t *testing.T) {
 	}
 	const ranged = "{domain: api, descriptors: [{key: %s, value: 10.0.0.0/8}]}"
 	testenv.Contains(t, problemsOf(fmt.Sprintf(ranged, "remote_address")), "use Envoy's masked_remote_address")
+	testenv.Contains(t, problemsOf(descriptorHead+"value: /a/:id"), "write *")
 	testenv.Equal(t, "a masked address", problemsOf(fmt.Sprintf(ranged, "masked_remote_address")), "")
 }
 

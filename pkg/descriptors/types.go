@@ -1,8 +1,6 @@
 package descriptors
 
 import (
-	"fmt"
-
 	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/config/yamlfile"
 )
@@ -28,9 +26,10 @@ const (
 	MaxValueBytes  = rules.MaxValueBytes
 )
 
-// ErrValueTooLong means that a key or value is over MaxValueBytes. Clients
-// choose values, so such a request must be refused rather than let through.
-var ErrValueTooLong = fmt.Errorf("a request attribute is longer than %d bytes", MaxValueBytes)
+// ErrValueTooLong means that a key or value is over MaxValueBytes, or that a
+// path with ".." is over 4 KiB. Clients choose values, so such a request must be
+// refused rather than let through.
+var ErrValueTooLong = rules.ErrValueTooLong
 
 // The attributes that have a meaning of their own in a policy.
 const (

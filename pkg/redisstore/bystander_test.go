@@ -205,6 +205,10 @@ func TestDeniedClientTakesNothingFromASharedQuota(t *testing.T) {
 		s := open(t, cluster.URL(), Options{now: clock.Now})
 		quota := dailyQuota(newClient(onMaster(0)).Subject, engine.ScopeClient, 1)
 		blocked := dailyQuota(newClient(onMaster(1)).Subject, engine.ScopeAddress, 0)
+		decide(t, s, quota, blocked)
+		testenv.Equal(t, "written under a limit of zero", cluster.Masters[0].Do(t, "exists", redisKey(quota)), "0")
+		blocked.Limit.Count = 1
+		decide(t, s, blocked)
 		r := decide(t, s, quota, blocked).Results[0]
 		testenv.Equal(t, "used and peaks when denied", [3]int64{r.Used, r.PeakBefore, r.Peak}, [3]int64{})
 		r = decide(t, s, quota).Results[0]
@@ -229,6 +233,11 @@ func TestFloodThatVariesSparesRedis(t *testing.T) {
 	for name, vary := range map[string]func(own, other *engine.Check, n int){
 		"a path segment": func(_, other *engine.Check, n int) { other.Name = fmt.Sprint("project", n) },
 		"its cost":       func(own, _ *engine.Check, n int) { own.Cost += int64(n / 10) },
+		"its cost, downwards": func(own, _ *engine.Check, n int) {
+			if n >= 5 {
+				own.Cost = int64(2*requests - n)
+			}
+		},
 		"its API key": func(own, other *engine.Check, n int) {
 			own.Scope = engine.ScopeAddress
 			other.Subject = fmt.Sprint("key", n)

@@ -102,7 +102,7 @@ func (known *denial) repeat(now time.Time) engine.Decision {
 // that from memory loses nothing that must be recorded.
 func (known *denial) implies(ops []op, denier int) bool {
 	was, is := known.ops[known.denier], ops[denier]
-	if is.cost < was.cost {
+	if is.cost < was.cost && !is.neverFits() {
 		return false
 	}
 	if is.cost = was.cost; is != was {

@@ -1,6 +1,7 @@
 package redisstore
 
 import (
+	"cmp"
 	"encoding/base64"
 
 	"github.com/cespare/xxhash/v2"
@@ -49,6 +50,9 @@ func (o op) isUnconditional() bool {
 func (o op) isConditional() bool {
 	return o.cost > 0 && (o.charge == engine.ChargeIfRoom || o.charge == engine.ChargeIfAllowed)
 }
+
+// neverFits reports whether o denies its request whatever its counter holds.
+func (o op) neverFits() bool { return !o.shadow && o.cost > cmp.Or(o.limit.Burst, o.limit.Count) }
 
 func appendOps(ops []op, checks []engine.Check) []op {
 	for i := range checks {

@@ -46,25 +46,28 @@ func divideByKey(c *call, waiting []*call) []*call {
 	return parts
 }
 
-// compareCalls puts first the calls that no verdict can undo, then the rest by
+// compareCalls puts first the calls that will need no refund, then the rest by
 // scope. Of two with the same scope, the smaller limit is likelier to be one client's.
 func compareCalls(a, b *call) int {
 	return cmp.Or(
-		cmp.Compare(boolByte(a.isConditional()), boolByte(b.isConditional())),
+		cmp.Compare(boolByte(a.mayNeedRefund()), boolByte(b.mayNeedRefund())),
 		cmp.Compare(a.ops[0].scope, b.ops[0].scope),
 		cmp.Compare(a.ops[0].limit.Count, b.ops[0].limit.Count),
 	)
 }
 
-func (c *call) isConditional() bool { return slices.ContainsFunc(c.ops, op.isConditional) }
+// mayNeedRefund reports whether c can take something that another call's denial must undo.
+func (c *call) mayNeedRefund() bool {
+	return slices.ContainsFunc(c.ops, op.isConditional) && !slices.ContainsFunc(c.ops, op.neverFits)
+}
 
 // stageSize returns how many of the waiting calls can go together.
 func stageSize(waiting []*call) int {
-	conditional := slices.IndexFunc(waiting, (*call).isConditional)
-	if conditional < 0 {
+	first := slices.IndexFunc(waiting, (*call).mayNeedRefund)
+	if first < 0 {
 		return len(waiting)
 	}
-	return max(conditional, 1)
+	return max(first, 1)
 }
 
 // earlyCall returns a call that can go ahead of c's stage, or nil. It charges

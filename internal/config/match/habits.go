@@ -18,8 +18,8 @@ var (
 	regexSyntax = regexp.MustCompile(`\[.+\]|\\|\||\.\+|\(\.\*\)|\(\?|^\^|.\$$|(^|/)\.\*`)
 	// A router's parameters: :id, <id> and <int:id>.
 	routerParameter = regexp.MustCompile(`/(?::(\w+)|<(?:\w+:)?(\w+)>)(?:/|$)`)
-	// A capture with more than a name: {id:[0-9]+}, {rest...} and {*rest}.
-	fancyCapture = regexp.MustCompile(`\{[^}]*([:*=+]|\.\.\.)[^}]*\}`)
+	// A capture with more than a name: {id:[0-9]+}, {rest...}, {*rest} and {png,jpg}.
+	fancyCapture = regexp.MustCompile(`\{[^}]*([:*=+,|]|\.\.\.)[^}]*\}`)
 	negation     = regexp.MustCompile(`(?i)^(!|not |<>)`)
 	// Several values in one, unlike "a,b" which a gateway may well send.
 	spacedList = regexp.MustCompile(`^[\w.@-]+(, +[\w.@-]+)+$`)
@@ -43,7 +43,8 @@ func pathAdvice(pattern string) string {
 	}
 	switch {
 	case fancyCapture.MatchString(pattern):
-		return "has a {name} that matches any one segment, whatever follows the name; write a plain {name}, or ** for any rest"
+		return "has a {name} that matches any one segment, whatever is in the braces; " +
+			"write a plain {name}, a list of paths, or ** for any rest"
 	case regexSyntax.MatchString(pattern):
 		return "is not a regular expression; write * within a segment, a final ** for any rest, and a list for alternatives"
 	}

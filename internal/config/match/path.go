@@ -3,7 +3,6 @@ package match
 import (
 	"net/url"
 	"path"
-	"slices"
 	"strconv"
 	"strings"
 )
@@ -80,34 +79,4 @@ func unescape(text string) string {
 	}
 	text, _ = url.PathUnescape(text)
 	return text
-}
-
-// Upstreams disagree on three things in a path: whether %2F is a slash, whether
-// ".." climbs, and whether "#" ends it. Each set of answers is a reading.
-
-// otherReadings returns the readings of a request target besides normalisePath's.
-// Nearly every target has none.
-func otherReadings(target string) []string {
-	target, _, _ = strings.Cut(target, "?")
-	if !strings.ContainsAny(target, "%#") && !strings.Contains(target, "..") {
-		return nil
-	}
-	var readings []string
-	for _, whole := range []string{target, strings.ReplaceAll(target, "#", "%23")} {
-		escaped := normaliseEscapes(pathOf(whole))
-		for _, text := range []string{escaped, strings.ReplaceAll(escaped, "%2F", "/")} {
-			for _, reading := range []string{resolve(text), tidySlashes(text)} {
-				if !slices.Contains(readings, reading) {
-					readings = append(readings, reading)
-				}
-			}
-		}
-	}
-	return readings[1:]
-}
-
-// tidySlashes is resolve, but for leaving ".." as a segment like any other.
-func tidySlashes(path string) string {
-	segments := slices.DeleteFunc(strings.Split(path, "/"), func(s string) bool { return s == "" || s == "." })
-	return "/" + strings.Join(segments, "/")
 }

@@ -45,6 +45,11 @@ func FuzzNormalisePath(f *testing.F) {
 		if err != nil || odd || path[0] != '/' || strings.ContainsAny(path, "?#") {
 			t.Fatalf("%q became %q", target, path)
 		}
+		r := Request{target: target}
+		others, _, _ := r.OtherReadings()
+		if slices.Contains(others, path) || slices.ContainsFunc(others, func(p string) bool { return p[0] != '/' }) {
+			t.Fatalf("%q has the other readings %q", target, others)
+		}
 		for _, respelt := range []string{path, "/x/../" + path + "/.//?q"} {
 			if again := normalisePath(respelt); again != path {
 				t.Fatalf("%q became %q, but %q became %q", target, path, respelt, again)

@@ -47,9 +47,6 @@ func (r *Request) Read(call *rules.Call, needs Needs) {
 	}
 }
 
-// OtherReadings returns the other ways in which an upstream may take the path.
-func (r *Request) OtherReadings() []string { return otherReadings(r.target) }
-
 // SetPath takes one of the path's readings.
 func (r *Request) SetPath(path string) {
 	r.Path = path

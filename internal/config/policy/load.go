@@ -146,8 +146,8 @@ func (l *loader) loadAssign(entries []*yaml.Node) {
 		}
 		tier := l.Name(f.Get("tier"), "tier")
 		if !l.isTier(tier) && l.WantsWarnings() {
-			l.Warnf(f.Get("tier"), "tier %q is not a tier of any rule; %s",
-				tier, yamlfile.ExpectedOneOf(tier, l.tierNames()))
+			l.Warnf(f.Get("tier"), "tier %s is not a tier of any rule; %s",
+				secret.Quote(tier), yamlfile.ExpectedOneOf(tier, l.tierNames()))
 		}
 		matchers = append(matchers, l.loadMatcher(f.Get("match"), "match"))
 		l.assigned = append(l.assigned, tier)

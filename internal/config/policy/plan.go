@@ -69,10 +69,14 @@ func (pl *planner) plan(p *Policy, call *rules.Call, b rules.Builder) error {
 	pl.matched = false
 	pl.caller = rules.Entry{}
 
+	readings, climbs, err := pl.OtherReadings()
+	if err != nil {
+		return err
+	}
 	b.Exempt = pl.planReading(false)
 	b.Tier = pl.Tier
-	if readings := pl.OtherReadings(); len(readings) > 0 {
-		b.Exempt = pl.planOtherReadings(readings) && b.Exempt
+	if len(readings) > 0 {
+		b.Exempt = pl.planOtherReadings(readings, climbs) && b.Exempt
 	}
 	b.Matched = pl.matched
 	if len(pl.uses) > engine.MaxChecks {

@@ -12,9 +12,8 @@ import (
 
 // planOtherReadings adds to the plan for the first reading. It reports whether
 // all of the others are exempt.
-func (pl *planner) planOtherReadings(readings []string) (exempt bool) {
+func (pl *planner) planOtherReadings(readings []string, climbs bool) (exempt bool) {
 	firstPath, firstTier := pl.Path, pl.Tier
-	climbs := slices.ContainsFunc(readings, func(path string) bool { return strings.Contains(path+"/", "/../") })
 	exempt = true
 	for _, path := range readings {
 		// A name such as group%2Fproject is honest, and must not be counted as the

@@ -15,6 +15,9 @@ const (
 	MaxValueBytes  = 64 << 10
 )
 
+// ErrValueTooLong is wrapped by the error for a request that must be refused for its size.
+var ErrValueTooLong = fmt.Errorf("a request attribute is longer than %d bytes", MaxValueBytes)
+
 // A Call is what a gateway says of one request.
 type Call struct {
 	Domain      string

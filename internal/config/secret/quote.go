@@ -15,7 +15,7 @@ const hidden = "…"
 
 var (
 	token       = regexp.MustCompile(`[\w+=-]+`)
-	plainToken  = regexp.MustCompile(`^(.{1,5}|[\d_]{1,20}[a-z]{0,12}|(([A-Z]?[a-z]+|[A-Z]+)([_-]|$))+)$`)
+	plainToken  = regexp.MustCompile(`^(.{1,5}|[\d_]{1,20}[a-z]{0,12}|(([A-Z]?[a-z]+|[A-Z]+)([_+-]|$))+)$`)
 	secretMarks = regexp.MustCompile(`(?i)(^|[_-])(sk|pk|live|test|key)[_-]|[_-]key$|secret|passw`)
 )
 

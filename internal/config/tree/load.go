@@ -170,7 +170,7 @@ func (l *loader) loadNode(parent *node, item *yaml.Node, f yamlfile.Fields) *nod
 		l.Errorf(f.Get("share_threshold"), "share_threshold is set on %s; expected a value with a *", secret.Quote(n.key))
 	}
 	if twin := parent.children[e]; twin != nil && e.Key != "" {
-		l.Errorf(item, "descriptor %s is already defined at %v", secret.Quote(n.path), twin.place)
+		l.Errorf(item, "descriptor %q is already defined at %v", n.path, twin.place)
 	}
 	parent.add(n)
 	return n
@@ -185,6 +185,8 @@ func adviceOn(e rules.Entry) string {
 			"or a policy file with match: {ip: …}"
 	case strings.HasPrefix(e.Value, "^") || strings.Contains(e.Value, "/.*") || strings.Contains(e.Value, "]+"):
 		return "is not a regular expression; write * for any run of characters"
+	case strings.HasPrefix(e.Value, "/") && (strings.Contains(e.Value, "/:") || strings.Contains(e.Value, "/{")):
+		return "is matched as written; for a path's parameter, write *"
 	}
 	return ""
 }

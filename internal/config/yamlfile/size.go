@@ -13,6 +13,8 @@ const (
 	maxDepth = 144
 	// A long value counts as one node for each bytesPerNode.
 	bytesPerNode = 32
+	// The parser keeps each comment, in the room of this many nodes.
+	nodesPerComment = 3
 )
 
 // resolveAliases replaces each alias under *n with the node that it names, and
@@ -23,7 +25,7 @@ func (s Source) resolveAliases(n **yaml.Node, depth int) bool {
 		*n = (*n).Alias
 	}
 	if s.nodesLeft -= 1 + len((*n).Value)/bytesPerNode; s.nodesLeft < 0 {
-		s.tooManyValues(line)
+		s.errorAt(line, "with its aliases expanded, the configuration has more than the maximum of %d values", maxNodes)
 		return false
 	}
 	if depth > maxDepth {
@@ -38,13 +40,10 @@ func (s Source) resolveAliases(n **yaml.Node, depth int) bool {
 	return true
 }
 
-func (s Source) tooManyValues(line int) {
-	s.errorAt(line, "with its aliases expanded, the configuration has more than the maximum of %d values", maxNodes)
-}
-
 // The YAML library builds a whole document before anything can count its values,
 // at about 200 bytes each. So a file's values are first counted from its
-// punctuation. The count is close for valid YAML, and not above the true one.
+// punctuation. Comments aside, the count is close for valid YAML, and not above the
+// true one.
 
 // A tally counts the values of YAML text, one line at a time.
 type tally struct {
@@ -95,6 +94,7 @@ func (t *tally) addLine(line []byte) {
 			}
 		case c <= ' ':
 		case c == '#' && (i == 0 || rest[i-1] <= ' '):
+			t.values += nodesPerComment
 			return
 		case inFlow && (c == ']' || c == '}'):
 			t.open = t.open[:len(t.open)-1]

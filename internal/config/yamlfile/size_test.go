@@ -1,6 +1,7 @@
 package yamlfile
 
 import (
+	"regexp"
 	"strings"
 	"testing"
 
@@ -18,10 +19,10 @@ func countValues(n *yaml.Node) int {
 }
 
 func TestValuesAreCountedBeforeParsing(t *testing.T) {
-	texts := []string{testenv.ReadFile(t, testenv.Root("examples", "policy.yaml"))}
+	texts := []string{regexp.MustCompile(`#.*`).ReplaceAllString(testenv.ReadFile(t, testenv.Root("examples", "policy.yaml")), "")}
 	for _, shape := range [][3]string{
 		{"k: [", "a,", "]"}, {"k: {", "a,", "}"}, {"[", `{"a":"b, c"},`, "]"}, {"[", "[],", "]"}, {"[", "a: b,", "]"},
-		{"", "- a\n", ""}, {"", "-\n", ""}, {"", "- - k: v\n", ""}, {"", "k: it's [a, b] # c: [d, e]\n", ""},
+		{"", "- a\n", ""}, {"", "-\n", ""}, {"", "- - k: v\n", ""}, {"", "k: it's [a, b]\n", ""},
 		{"k: !!seq &x [", "&a 'b''s',\n", "]"}, {"", "k: |\n  - a: [b, c]\n\n  d: e\n", ""}, {"", "---\na\n", ""},
 	} {
 		texts = append(texts, shape[0]+strings.Repeat(shape[1], 100)+shape[2])
@@ -34,4 +35,9 @@ func TestValuesAreCountedBeforeParsing(t *testing.T) {
 			t.Errorf("the %d values were miscounted in:\n%.100s", values, text)
 		}
 	}
+}
+
+func TestCommentsCountTowardsTheBound(t *testing.T) {
+	text := []byte(strings.Repeat("- a # b: [c, d, e, f]\n", 100))
+	testenv.Equal(t, "line", lineOverBudget(text, 10*(1+nodesPerComment)), 11)
 }

@@ -96,7 +96,8 @@ func (s Source) checkCharacters(text []byte) (ok bool) {
 // parse returns the documents that are not empty, with aliases resolved.
 func (s Source) parse(text []byte) (roots []*yaml.Node) {
 	if line := lineOverBudget(text, s.nodesLeft); line > 0 {
-		s.tooManyValues(line)
+		s.errorAt(line, "the configuration has more than the maximum of %d values, counting %d for a comment",
+			maxNodes, nodesPerComment)
 		return nil
 	}
 	documents, err := decodeAll(text)

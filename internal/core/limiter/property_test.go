@@ -249,6 +249,8 @@ func TestAmbiguousPathGainsNothing(t *testing.T) {
 		for _, target := range []string{
 			decoy + climb + r["path"],
 			decoy + strings.ReplaceAll(climb+r["path"], "/", "%2F"),
+			decoy + "/" + climb + "/.." + r["path"],
+			"/" + strings.Replace(r["path"][1:], "/", "//../", 1),
 			decoy + "#" + climb + r["path"],
 			"/" + strings.ReplaceAll(r["path"][1:], "/", "%2f"),
 		} {
