@@ -38,9 +38,11 @@ func writeChart(path string, panels []panel) {
 		text(12, `font-weight="bold"`, p.title)
 		for _, r := range p.rows {
 			y += lineHeight
-			light, dark := "#5db4f2", "#0b5a94"
+			light := "#5db4f2"
+			dark := "#0b5a94"
 			if r.baseline {
-				light, dark = "#b8c0c9", "#66727f"
+				light = "#b8c0c9"
+				dark = "#66727f"
 			}
 			text(left-8, `text-anchor="end"`, r.name)
 			text(left+6+bar(r.median(cpu), light), "", fmt.Sprintf("%.1f", r.median(cpu)))

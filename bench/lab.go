@@ -58,7 +58,8 @@ func (l *lab) weir(url string, servers ...*testenv.Redis) *target {
 	p := testenv.Start(l, nil, testenv.Root("bin", "envoy-rls"),
 		"--config", l.configDir(), "--redis", url, "--grpc-addr", t.addr, "--http-addr", httpAddr, "--admin-addr", adminAddr)
 	p.AwaitListener(l, "tcp", httpAddr)
-	t.pid, t.metricsURL = p.PID(), "http://"+httpAddr+"/metrics"
+	t.pid = p.PID()
+	t.metricsURL = "http://" + httpAddr + "/metrics"
 	for _, r := range servers {
 		t.redisPIDs = append(t.redisPIDs, r.PID())
 	}
@@ -106,9 +107,11 @@ func (idleService) ShouldRateLimit(context.Context, *rlsv3.RateLimitRequest) (*r
 func (l *lab) envoy(limiter *target, domain, upstream string) (url string) {
 	addr := testenv.FreeAddr(l)
 	config := testenv.ReadFile(l, testenv.Root("bench", "config", "envoy.yaml"))
-	enabled, limiterPort := "0", "1"
+	enabled := "0"
+	limiterPort := "1"
 	if limiter != nil {
-		enabled, limiterPort = "100", testenv.Port(limiter.addr)
+		enabled = "100"
+		limiterPort = testenv.Port(limiter.addr)
 	}
 	config = strings.NewReplacer("LISTEN_PORT", testenv.Port(addr), "LIMITER_PORT", limiterPort, "UPSTREAM_PORT", testenv.Port(upstream),
 		"DOMAIN", domain, "ENABLED", enabled).Replace(config)

@@ -69,7 +69,9 @@ func (l load) run(addr string) (tally, error) {
 	running.Wait()
 	sum := tally{elapsed: time.Since(start)}
 	for _, c := range callers {
-		sum.allowed, sum.denied, sum.failed = sum.allowed+c.allowed, sum.denied+c.denied, sum.failed+c.failed
+		sum.allowed = sum.allowed + c.allowed
+		sum.denied = sum.denied + c.denied
+		sum.failed = sum.failed + c.failed
 		sum.latencies = append(sum.latencies, c.latencies...)
 	}
 	slices.Sort(sum.latencies)
@@ -162,7 +164,9 @@ func (c *caller) run(addr string) error {
 		return err
 	}
 	in := bufio.NewReaderSize(conn, 1<<16)
-	c.out, c.open, c.window = bufio.NewWriterSize(conn, 1<<16), map[uint32]openCall{}, 65535
+	c.out = bufio.NewWriterSize(conn, 1<<16)
+	c.open = map[uint32]openCall{}
+	c.window = 65535
 	c.framer = http2.NewFramer(c.out, in)
 	c.framer.SetReuseFrames()
 	c.body, c.numberAt = c.template()
@@ -202,14 +206,16 @@ func (c *caller) run(addr string) error {
 // timers can be a millisecond late.
 func (c *caller) pace() {
 	interval := time.Duration(float64(c.conns) * float64(time.Second) / c.rate)
-	for due, done := c.start.Add(interval*time.Duration(c.index)/time.Duration(c.conns)), false; !done; {
+	due := c.start.Add(interval * time.Duration(c.index) / time.Duration(c.conns))
+	for done := false; !done; {
 		wait := unix.NsecToTimeval(max(time.Until(due), 10*time.Microsecond).Nanoseconds())
 		_, _ = unix.Select(0, nil, nil, nil, &wait) // Waking early does no harm.
 		c.mu.Lock()
 		for time.Until(due) <= 0 && c.send(due) {
 			due = due.Add(interval)
 		}
-		if done = c.done; done {
+		done = c.done
+		if done {
 			_ = c.framer.WritePing(false, [8]byte{}) // Its answer wakes the reader.
 		}
 		_ = c.out.Flush()
@@ -235,8 +241,10 @@ func (c *caller) send(due time.Time) bool {
 	id := uint32(2*c.sent + 1)
 	_ = c.framer.WriteHeaders(http2.HeadersFrameParam{StreamID: id, BlockFragment: c.headers, EndHeaders: true})
 	_ = c.framer.WriteData(id, true, c.body)
-	c.open[id], c.headers = openCall{due: due}, c.later
-	c.sent, c.window = c.sent+1, c.window-len(c.body)
+	c.open[id] = openCall{due: due}
+	c.headers = c.later
+	c.sent = c.sent + 1
+	c.window = c.window - len(c.body)
 	return true
 }
 
@@ -244,7 +252,9 @@ func (c *caller) receive(frame http2.Frame) error {
 	switch f := frame.(type) {
 	case *http2.DataFrame:
 		// The reply starts with gRPC's five bytes, then overall_code's tag and value.
-		if call, data := c.open[f.StreamID], f.Data(); call.code == 0 && len(data) > 6 && data[5] == 1<<3 {
+		call := c.open[f.StreamID]
+		data := f.Data()
+		if call.code == 0 && len(data) > 6 && data[5] == 1<<3 {
 			c.open[f.StreamID] = openCall{call.due, data[6]}
 		}
 	case *http2.HeadersFrame:

@@ -29,7 +29,8 @@ var (
 func saturating() load { return load{clients: 10_000, conns: 2, streams: 64, duration: *duration} }
 
 func (t *target) row(name string, l load, domain, shape string) *row {
-	l.domain, l.shape = domain, shape
+	l.domain = domain
+	l.shape = shape
 	return &row{name: name, run: func() sample { return t.measure(l, shape == abusers.descriptors) }}
 }
 
@@ -84,7 +85,8 @@ func fixedRate(l *lab) {
 	weir, _ := l.weirOnRedis()
 	for _, w := range []workload{oneLimit, threeLimits} {
 		paced := saturating()
-		if paced.rate = *rate; paced.rate == 0 {
+		paced.rate = *rate
+		if paced.rate == 0 {
 			first := w.rows(weir, saturating())[:1]
 			interleave(first)
 			paced.rate = first[0].median(perSecond) / 2
@@ -95,14 +97,16 @@ func fixedRate(l *lab) {
 
 func flood(l *lab) {
 	weir, _ := l.weirOnRedis()
-	floor, few := l.floor(), saturating()
+	floor := l.floor()
+	few := saturating()
 	few.clients = 10
 	rows := abusers.rows(weir, few)
 	for _, r := range rows {
 		r.baseline = false
 	}
 	login := few
-	login.domain, login.shape = policyDomain, "remote_address=203.0.113.7;method=POST;path=/auth/login;host=api.example.com"
+	login.domain = policyDomain
+	login.shape = "remote_address=203.0.113.7;method=POST;path=/auth/login;host=api.example.com"
 	rows = append(rows, &row{name: "Weir, example policy, logins", run: func() sample { return weir.measure(login, true) }})
 	compare("A flood from denied clients", slices.Insert(rows, 0, baseline(floor.row(floor.name, few, fixedDomain, abusers.descriptors))), cpu, reachedRedis, perSecond)
 }
@@ -110,7 +114,11 @@ func flood(l *lab) {
 // everyClient calls once for each of n clients.
 func everyClient(n int, domain, shape string) load {
 	l := saturating()
-	l.domain, l.shape, l.distinct, l.calls, l.duration = domain, shape, true, n, 10*time.Minute
+	l.domain = domain
+	l.shape = shape
+	l.distinct = true
+	l.calls = n
+	l.duration = 10 * time.Minute
 	return l
 }
 
@@ -162,7 +170,10 @@ func redisCosts(l *lab) {
 	lines := [][]string{{"calls in flight", "script p50 µs", "p99 µs", "p99.9 µs"}}
 	for _, streams := range []int{64, 2048} {
 		deep := saturating()
-		deep.domain, deep.shape, deep.streams, deep.duration = policyDomain, threeLimits.policy, streams, *duration*time.Duration(*rounds)
+		deep.domain = policyDomain
+		deep.shape = threeLimits.policy
+		deep.streams = streams
+		deep.duration = *duration * time.Duration(*rounds)
 		r.Do(l, "config", "resetstat")
 		weir.measure(deep, false)
 		line := []string{fmt.Sprint(2 * streams)}

@@ -96,7 +96,8 @@ func (t *target) measure(l load, mayDeny bool) sample {
 	sentBefore, exchangesBefore := t.metric(sent), t.metric(exchanges)
 	server, redis := cpuTime(t.pid), cpuTime(t.redisPIDs...)
 	result := must(l.run(t.addr))
-	server, redis = cpuTime(t.pid)-server, cpuTime(t.redisPIDs...)-redis
+	server = cpuTime(t.pid) - server
+	redis = cpuTime(t.redisPIDs...) - redis
 	if degraded := t.metric("weir_degraded_total"); result.failed > 0 || result.denied > 0 && !mayDeny || degraded > 0 {
 		check(fmt.Errorf("%s on %q: %d calls failed, %d were denied and %v were degraded", t.name, l.shape, result.failed, result.denied, degraded))
 	}

@@ -33,7 +33,8 @@ import (
 // no arguments.
 func startAsRatelimit(t *testing.T, env string) *server {
 	t.Helper()
-	s, program := newServer(t), filepath.Join(t.TempDir(), "ratelimit")
+	s := newServer(t)
+	program := filepath.Join(t.TempDir(), "ratelimit")
 	testenv.Must(t, os.Symlink(binary(t, "envoy-rls"), program))
 	s.Process = testenv.Start(t, strings.Fields(env+" HOST=127.0.0.1 GRPC_HOST=127.0.0.1 DEBUG_HOST=127.0.0.1"+
 		" PORT="+testenv.Port(s.http)+" GRPC_PORT="+testenv.Port(s.grpc)+" DEBUG_PORT="+testenv.Port(s.admin)), program)
@@ -52,7 +53,8 @@ func mountConfigMap(t *testing.T, dir, version, text string) {
 func TestIstioSampleEnvironment(t *testing.T) {
 	testenv.AvoidMidnight()
 	const config = "{domain: api, descriptors: [{key: PATH, value: /productpage, rate_limit: {unit: day, requests_per_unit: %d}}]}"
-	root, redis := t.TempDir(), testenv.StartRedis(t)
+	root := t.TempDir()
+	redis := testenv.StartRedis(t)
 	mount := filepath.Join(root, "ratelimit", "config")
 	mountConfigMap(t, mount, "v1", fmt.Sprintf(config, 2))
 	redis.Kill()
@@ -86,7 +88,9 @@ type controlPlane struct {
 func (c *controlPlane) serve(t *testing.T, addr string, files certs.Files) (stop func()) {
 	config, err := files.Client()
 	testenv.Must(t, err)
-	config.ClientCAs, config.ClientAuth, config.MinVersion = config.RootCAs, tls.RequireAndVerifyClientCert, tls.VersionTLS13
+	config.ClientCAs = config.RootCAs
+	config.ClientAuth = tls.RequireAndVerifyClientCert
+	config.MinVersion = tls.VersionTLS13
 	server := grpc.NewServer(grpc.Creds(credentials.NewTLS(config)))
 	discoveryv3.RegisterAggregatedDiscoveryServiceServer(server, serverv3.NewServer(context.Background(), c, serverv3.CallbackFuncs{
 		StreamRequestFunc: func(_ int64, r *discoveryv3.DiscoveryRequest) error {
@@ -121,8 +125,11 @@ func clientCredentials(t *testing.T, files certs.Files) credentials.TransportCre
 
 func TestEnvoyGatewayEnvironment(t *testing.T) {
 	testenv.AvoidMidnight()
-	ca, xdsAddr, metricsAddr := testenv.NewCA(t), testenv.FreeAddr(t), testenv.FreeAddr(t)
-	own, gateway := ca.Issue(t, t.TempDir(), "envoy-ratelimit"), ca.Issue(t, t.TempDir(), "envoy-gateway")
+	ca := testenv.NewCA(t)
+	xdsAddr := testenv.FreeAddr(t)
+	metricsAddr := testenv.FreeAddr(t)
+	own := ca.Issue(t, t.TempDir(), "envoy-ratelimit")
+	gateway := ca.Issue(t, t.TempDir(), "envoy-gateway")
 	mapper := tempFile(t, `mappings: [{match: "ratelimit.service.rate_limit.*.*.*.over_limit", name: ratelimit_service_rate_limit_over_limit, labels: {domain: $1, key1: $2, key2: $3}}]`)
 	s := startAsRatelimit(t, "RUNTIME_ROOT=/data RUNTIME_SUBDIRECTORY=ratelimit RUNTIME_IGNOREDOTFILES=true RUNTIME_WATCH_ROOT=false LOG_LEVEL=info USE_STATSD=false"+
 		" CONFIG_TYPE=GRPC_XDS_SOTW CONFIG_GRPC_XDS_SERVER_URL="+xdsAddr+" CONFIG_GRPC_XDS_NODE_ID=envoy-ratelimit FORCE_START_WITHOUT_INITIAL_CONFIG=true"+
@@ -150,14 +157,17 @@ func TestEnvoyGatewayEnvironment(t *testing.T) {
 }
 
 func TestMutualTLSAndRotation(t *testing.T) {
-	first, second, dir := testenv.NewCA(t), testenv.NewCA(t), t.TempDir()
+	first := testenv.NewCA(t)
+	second := testenv.NewCA(t)
+	dir := t.TempDir()
 	files := first.Issue(t, dir, "weir")
 	s := startServer(t, "--config", example("policy.yaml"), "--tls-cert", files.Cert, "--tls-key", files.Key, "--tls-client-ca", files.CA, "--tls-client-name", "envoy")
 	works := func(client certs.Files) bool {
 		_, err := ask(s.dial(t, clientCredentials(t, client)), "user=a")
 		return err == nil
 	}
-	old, rotated := first.Issue(t, t.TempDir(), "envoy"), second.Issue(t, t.TempDir(), "envoy")
+	old := first.Issue(t, t.TempDir(), "envoy")
+	rotated := second.Issue(t, t.TempDir(), "envoy")
 	testenv.Equal(t, "the right client", works(old), true)
 	testenv.Equal(t, "another name", works(first.Issue(t, t.TempDir(), "intruder")), false)
 	testenv.Equal(t, "no certificate", works(certs.Files{CA: old.CA}), false)

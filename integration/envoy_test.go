@@ -18,7 +18,8 @@ import (
 // text, and returns its URL. Unless they change the timeout, it is long.
 func startEnvoy(t *testing.T, path string, s *server, changes ...string) string {
 	t.Helper()
-	addr, config := testenv.FreeAddr(t), testenv.ReadFile(t, path)
+	addr := testenv.FreeAddr(t)
+	config := testenv.ReadFile(t, path)
 	changes = append(changes, "timeout: 0.1s", "timeout: 20s")
 	for i := 0; i < len(changes); i += 2 {
 		testenv.Contains(t, config, changes[i])

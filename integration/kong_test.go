@@ -126,7 +126,8 @@ func TestKongOddRequests(t *testing.T) {
 
 func TestKongPolicyThatDoesNotLoad(t *testing.T) {
 	onEveryKong(t, func(t *testing.T, g gateway) {
-		path, request := tempFile(t, "domain: file\nrules: [{name: r, limts: 1/hour}]"), "GET "+g.url+"/"
+		path := tempFile(t, "domain: file\nrules: [{name: r, limts: 1/hour}]")
+		request := "GET " + g.url + "/"
 		awaitLog := func(text string) {
 			t.Helper()
 			testenv.Eventually(t, text, func() bool { sendMany(t, 1, request); return strings.Contains(g.log(), text) })
@@ -228,7 +229,8 @@ func TestOneBudgetThroughEnvoyAndKong(t *testing.T) {
 }
 
 func TestPluginReadsOnlyWhatThePolicyUses(t *testing.T) {
-	prefix, metrics := testenv.ShortDir(t), testenv.FreeAddr(t)
+	prefix := testenv.ShortDir(t)
+	metrics := testenv.FreeAddr(t)
 	plugin := startPlugin(t, prefix, "-metrics-addr", metrics)
 	peer := kongtest.Start(t, prefix+"/weir.socket")
 	peer.Configure(entries{"": inline("api", "{name: r, by: ip, match: {method: GET}, limits: 9/hour}")})

@@ -181,7 +181,8 @@ func send(t *testing.T, line string, headers ...string) response {
 	t.Helper()
 	method, url, _ := strings.Cut(line, " ")
 	host, target, _ := strings.Cut(strings.TrimPrefix(url, "http://"), "/")
-	from, text := "127.0.0.1", ""
+	from := "127.0.0.1"
+	text := ""
 	for _, header := range headers {
 		if name, value, _ := strings.Cut(header, ": "); name == "From" {
 			from = value
@@ -211,7 +212,8 @@ func send(t *testing.T, line string, headers ...string) response {
 func sendMany(t *testing.T, n int, line string, headers ...string) (allowed int, last response) {
 	t.Helper()
 	for range n {
-		if last = send(t, line, headers...); last.status == http.StatusOK {
+		last = send(t, line, headers...)
+		if last.status == http.StatusOK {
 			allowed++
 		} else if last.status != http.StatusTooManyRequests {
 			t.Fatalf("%.200s: %d %s", line, last.status, last.body)

@@ -87,7 +87,8 @@ func openBrowser(t *testing.T) context.Context {
 
 func TestStatusPage(t *testing.T) {
 	const markup = `<img/src/onerror=document.title='hacked'>`
-	config, redis := tempFile(t, "{domain: api, rules: [{name: <b>plan</b>, limits: 5/hour}]}"), testenv.StartRedis(t)
+	config := tempFile(t, "{domain: api, rules: [{name: <b>plan</b>, limits: 5/hour}]}")
+	redis := testenv.StartRedis(t)
 	s := startServer(t, "--config", config, "--redis", redis.URL(), patient, "--admin-token", "t0ken")
 	conn := s.dial(t, nil)
 	passes(t, conn, 8, "user="+markup)

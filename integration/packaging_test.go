@@ -26,7 +26,8 @@ import (
 
 var unpackRelease = sync.OnceValues(func() ([]byte, error) {
 	cmd := exec.Command("sh", "-ec", `scripts/dist.sh; cd "$DIST"; sha256sum -c SHA256SUMS || shasum -c SHA256SUMS; tar -xzf *.tar.gz --strip-components 1`)
-	cmd.Dir, cmd.Env = testenv.Root(), append(os.Environ(), "DIST="+filepath.Join(buildDir, "dist"), "PLATFORMS="+runtime.GOOS+"/"+runtime.GOARCH)
+	cmd.Dir = testenv.Root()
+	cmd.Env = append(os.Environ(), "DIST="+filepath.Join(buildDir, "dist"), "PLATFORMS="+runtime.GOOS+"/"+runtime.GOARCH)
 	return cmd.CombinedOutput()
 })
 
@@ -137,7 +138,8 @@ func TestKubernetesManifest(t *testing.T) {
 		}
 	}
 	testenv.Must(t, yaml.Unmarshal([]byte(strings.Split(testenv.ReadFile(t, path), "\n---\n")[1]), &deployment))
-	container, parsed := deployment.Spec.Template.Spec.Containers[0], settings.Default()
+	container := deployment.Spec.Template.Spec.Containers[0]
+	parsed := settings.Default()
 	testenv.Must(t, parsed.Parse(container.Args, func(string) string { return "" }))
 	testenv.Contains(t, container.Image, version.Number)
 	s := startServer(t, "--config", path) // Its ConfigMap.

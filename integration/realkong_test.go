@@ -113,7 +113,8 @@ func TestRealKongOnTheExampleAndTheSmokeTest(t *testing.T) {
 	kong := testenv.StartKong(t, testenv.KongOptions{Plugin: binary(t, "kong-plugin"), Config: config, Workers: 2})
 	for range 2 { // It must pass again straight away.
 		output, err := exec.Command("make", "-C", testenv.Root(), "smoke", "ENVOY_URL="+envoy, "KONG_URL="+kong.URL).CombinedOutput()
-		if t.Logf("%s", output); err != nil {
+		t.Logf("%s", output)
+		if err != nil {
 			t.Error(err)
 		}
 	}
@@ -121,7 +122,8 @@ func TestRealKongOnTheExampleAndTheSmokeTest(t *testing.T) {
 
 func TestRealKongReloadsUnderLoad(t *testing.T) {
 	needRealKong(t)
-	redis, k := testenv.StartRedis(t), startRealKong(t, 2, "")
+	redis := testenv.StartRedis(t)
+	k := startRealKong(t, 2, "")
 	limits := map[string]string{"route.test": "1000001", "service.test": "1000002"}
 	config := entries{}
 	for host, limit := range limits {

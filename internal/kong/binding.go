@@ -56,7 +56,8 @@ func bind(entry *Config, config *descriptors.Config, log *slog.Logger) (*binding
 			attributes = append(attributes, attribute{name, g})
 			for _, r := range g.reads {
 				if !slices.Contains(b.reads, r) {
-					b.reads, b.calls = append(b.reads, r), append(b.calls, encodeCall(r))
+					b.reads = append(b.reads, r)
+					b.calls = append(b.calls, encodeCall(r))
 				}
 			}
 		}

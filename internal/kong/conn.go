@@ -35,7 +35,8 @@ func cutFrame(b []byte) (payload, rest []byte, ok bool) {
 		return nil, b, false
 	}
 	size := uint64(binary.LittleEndian.Uint32(b))
-	if b = b[frameHeader:]; uint64(len(b)) < size {
+	b = b[frameHeader:]
+	if uint64(len(b)) < size {
 		return nil, nil, false
 	}
 	return b[:size], b[size:], true
@@ -99,7 +100,8 @@ func (c *conn) readFrame() []byte {
 	// It grows as bytes arrive, so a length alone claims little memory.
 	var payload []byte
 	for c.err == nil && len(payload) < size {
-		have, more := len(payload), min(size-len(payload), 1<<20)
+		have := len(payload)
+		more := min(size-len(payload), 1<<20)
 		payload = slices.Grow(payload, more)[:have+more]
 		_, c.err = io.ReadFull(c.in, payload[have:])
 	}
@@ -130,7 +132,8 @@ func (c *conn) prefetch(calls [][]byte) {
 
 // endEvent forgets the event's state, and queues the frame that ends it.
 func (c *conn) endEvent() {
-	c.fetched, c.call = c.fetched[:0], c.call[:0]
+	c.fetched = c.fetched[:0]
+	c.call = c.call[:0]
 	c.reply.Reset()
 	c.out = appendFrame(c.out, "")
 }

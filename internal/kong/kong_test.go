@@ -108,7 +108,8 @@ func TestPanicLetsTheRequestPassOnce(t *testing.T) {
 }
 
 func TestPushesLeaveNothingBehind(t *testing.T) {
-	p, redis := NewPlugin(io.Discard), testenv.StartRedis(t)
+	p := NewPlugin(io.Discard)
+	redis := testenv.StartRedis(t)
 	peer := serve(t, p)
 	for push := range 1000 {
 		peer.Configure(map[string]kongtest.Entry{"": {
@@ -185,7 +186,8 @@ func FuzzFrames(f *testing.F) {
 			p.serveConn(t.Context(), socket, pipelining)
 			for rest := socket.out.Bytes(); len(rest) > 0; {
 				var whole bool
-				if _, rest, whole = cutFrame(rest); !whole {
+				_, rest, whole = cutFrame(rest)
+				if !whole {
 					t.Fatalf("wrote a broken frame: %q", socket.out.Bytes())
 				}
 			}

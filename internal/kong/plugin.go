@@ -95,7 +95,8 @@ func (p *Plugin) configure(h *Handler, config []byte) {
 		policy, stop := p.openPolicy(source, p.configOf(h.entry.EntryID))
 		return policy, stop, nil
 	})
-	h.policy, h.release = policy, append(h.release, release)
+	h.policy = policy
+	h.release = append(h.release, release)
 	p.attachRedis(h)
 	h.bound()
 }
@@ -185,7 +186,8 @@ func (p *Plugin) attachRedis(h *Handler) {
 			return nil, nil, err
 		}
 		go func() {
-			if store.AwaitShards(context.Background()); h.policy.Config() != nil {
+			store.AwaitShards(context.Background())
+			if h.policy.Config() != nil {
 				store.WarnOfLostQuotas(h.policy.Config())
 			}
 		}()
@@ -195,7 +197,8 @@ func (p *Plugin) attachRedis(h *Handler) {
 		p.Log.Error("redis_url is not usable, so counters are kept in memory", "plugin_id", h.entry.EntryID, "problem", err)
 		return
 	}
-	h.store, h.release = store.Store, append(h.release, release)
+	h.store = store.Store
+	h.release = append(h.release, release)
 }
 
 // instance returns the handler with that id, or nil.

@@ -93,7 +93,8 @@ func (r *reader) readFile(path string) error {
 	if err != nil {
 		return err
 	}
-	if r.room -= len(text); r.room < 0 {
+	r.room -= len(text)
+	if r.room < 0 {
 		return Problems{tooLarge(path)}
 	}
 	r.files = append(r.files, File{Name: path, Text: text})

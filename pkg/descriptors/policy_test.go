@@ -140,7 +140,8 @@ func TestAddressStandsInOnlyForAnUnknownCaller(t *testing.T) {
 	} {
 		config := mustParse(t, "{domain: api, rules: [{name: a, by: "+c.by+", limits: 1/s}]}")
 		keyOf := func(request string) engine.Key { return planOf(t, config, callOf(request)).Checks[0].Key() }
-		here, there := keyOf(c.request+" ip=192.0.2.1"), keyOf(c.request+" ip=192.0.2.2")
+		here := keyOf(c.request + " ip=192.0.2.1")
+		there := keyOf(c.request + " ip=192.0.2.2")
 		testenv.Equal(t, c.by+" with "+c.request+" is by address", here != there, c.byAddress)
 		if !c.byAddress {
 			testenv.Equal(t, c.by+" with no address", keyOf(c.request), here)
@@ -263,7 +264,10 @@ rules:
   - {name: free, match: {path: /free}, cost: 0}
   - {name: trial, match: {path: /trial}, cost: 9, limits: 50/s, shadow: true}`)
 	hits := func(descriptor int, n uint64) func(*Call) {
-		return func(c *Call) { c.Descriptors[descriptor].Hits, c.Descriptors[descriptor].HasHits = n, true }
+		return func(c *Call) {
+			c.Descriptors[descriptor].Hits = n
+			c.Descriptors[descriptor].HasHits = true
+		}
 	}
 	for _, c := range []struct {
 		request string
@@ -378,7 +382,8 @@ func BenchmarkPlan(b *testing.B) {
 				for i := range calls {
 					calls[i] = callOf(fmt.Sprintf(kind.request, i*97%rules))
 				}
-				config, plan := mustParse(b, "domain: api\n"+kind.list+":\n"+text.String()), &Plan{}
+				config := mustParse(b, "domain: api\n"+kind.list+":\n"+text.String())
+				plan := &Plan{}
 				for i := 0; b.Loop(); i++ {
 					if err := config.Plan(calls[i%len(calls)], plan); err != nil || len(plan.Checks) != 1 {
 						b.Fatal(len(plan.Checks), err)

@@ -75,14 +75,16 @@ func TestOneLineUpgrades(t *testing.T) {
 		if got := planOf(t, config, call).Checks[0]; got.Limit.String() != c.want || got.Charge != c.charge || got.OnFailure != engine.FallbackError {
 			t.Errorf("%q and %q: %+v", c.file, c.limit, got)
 		}
-		if call.Descriptors[0].HasHits = true; planOf(t, config, call).Checks[0].Charge != always {
+		call.Descriptors[0].HasHits = true
+		if planOf(t, config, call).Checks[0].Charge != always {
 			t.Errorf("%q and %q: a descriptor's own cost is not always recorded", c.file, c.limit)
 		}
 	}
 }
 
 func TestOverride(t *testing.T) {
-	config, call := mustParse(t, nested), callOf("path=/abc")
+	config := mustParse(t, nested)
+	call := callOf("path=/abc")
 	plain := planOf(t, config, call).Checks[0]
 	call.Descriptors[0].Override = &Override{Count: 77, Window: 24 * time.Hour}
 	if got := planOf(t, config, call).Checks[0]; got.Limit.Count != 77 || got.Key() != plain.Key() {

@@ -62,12 +62,14 @@ func TestAccuracy(t *testing.T) {
 		row := fmt.Sprintf("| `%v` |", algorithm)
 		for _, times := range [][]time.Duration{steady, bursty} {
 			clock := testenv.NewClock()
-			store, start := engine.NewMemory(engine.MemoryOptions{Now: clock.Now}), clock.Now()
+			store := engine.NewMemory(engine.MemoryOptions{Now: clock.Now})
+			start := clock.Now()
 			admitted := slices.DeleteFunc(slices.Clone(times), func(at time.Duration) bool {
 				clock.Set(start.Add(at))
 				return !decide(t, store, engine.Check{Cost: 1, Limit: engine.Limit{Algorithm: algorithm, Count: perMinute, Window: time.Minute}}).Allowed
 			})
-			exact, busiest := admitExactly(times), busiestMinute(admitted)
+			exact := admitExactly(times)
+			busiest := busiestMinute(admitted)
 			if busiest > worstCase || algorithm == engine.SlidingLog && !slices.Equal(admitted, exact) {
 				t.Errorf("%v admitted %d, with %d in a minute; an exact count admits %d", algorithm, len(admitted), busiest, len(exact))
 			}

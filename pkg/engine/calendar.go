@@ -29,7 +29,8 @@ func (p Period) String() string { return enumName(periodNames[:], uint8(p)) }
 // be valid.
 func (l Limit) WindowEnd(t time.Time) time.Time {
 	if l.Period == NoPeriod {
-		now, window := t.UnixMicro(), l.Window.Microseconds()
+		now := t.UnixMicro()
+		window := l.Window.Microseconds()
 		return time.UnixMicro(now - now%window + window)
 	}
 	if l.Location == nil {
@@ -73,9 +74,12 @@ func (p Period) nextOnWall(t time.Time) time.Time {
 	case Week:
 		date += 7 - (int(t.Weekday())+6)%7
 	case Month:
-		month, date = month+1, 1
+		month = month + 1
+		date = 1
 	default:
-		year, month, date = year+1, time.January, 1
+		year = year + 1
+		month = time.January
+		date = 1
 	}
 	return time.Date(year, month, date, hour, 0, 0, 0, time.UTC)
 }

@@ -14,7 +14,8 @@ type step struct {
 func decide(steps []step, results []Result) (allowed bool) {
 	allowed = true
 	for i := range steps {
-		s, r := &steps[i], &results[i]
+		s := &steps[i]
+		r := &results[i]
 		s.test(r)
 		allowed = allowed && (r.Allowed || s.check.Shadow)
 		switch {
@@ -25,7 +26,9 @@ func decide(steps []step, results []Result) (allowed bool) {
 		}
 	}
 	for i := range steps {
-		if s, r := &steps[i], &results[i]; !s.settled {
+		s := &steps[i]
+		r := &results[i]
+		if !s.settled {
 			s.settle(r, allowed && s.due(r))
 		}
 	}
@@ -77,10 +80,12 @@ func (s *step) settle(r *Result, apply bool) {
 		r.Delay = 0
 	}
 	if c.definition().Aligned {
-		r.Peak, r.PeakBefore = c.extra, peakBefore
+		r.Peak = c.extra
+		r.PeakBefore = peakBefore
 	}
 	c.denied = c.denied || !r.Allowed
-	r.Used, r.Reset = v.used(), micros(c.untilFull())
+	r.Used = v.used()
+	r.Reset = micros(c.untilFull())
 	if s.cost < 0 {
 		return
 	}

@@ -60,8 +60,10 @@ func (m *Memory) Decide(_ context.Context, checks []Check) (Decision, error) {
 	}
 	work := workspaces.Get().(*workspace)
 	defer workspaces.Put(work)
-	work.steps, work.counters = slices.Grow(work.steps[:0], len(checks)), slices.Grow(work.counters[:0], len(checks))
-	steps, counters := work.steps[:len(checks)], work.counters
+	work.steps = slices.Grow(work.steps[:0], len(checks))
+	work.counters = slices.Grow(work.counters[:0], len(checks))
+	steps := work.steps[:len(checks)]
+	counters := work.counters
 	var shards uint64
 	for i := range checks {
 		key := checks[i].Key()

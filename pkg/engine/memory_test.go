@@ -56,7 +56,8 @@ func TestFloodOfNewKeysKeepsThoseBeingDenied(t *testing.T) {
 func TestAdoptCarriesOn(t *testing.T) {
 	for _, algorithm := range storetest.Algorithms {
 		clock := testenv.NewClock()
-		source, standby := engine.NewMemory(engine.MemoryOptions{Now: clock.Now}), engine.NewMemory(engine.MemoryOptions{Now: clock.Now})
+		source := engine.NewMemory(engine.MemoryOptions{Now: clock.Now})
+		standby := engine.NewMemory(engine.MemoryOptions{Now: clock.Now})
 		c := hourly(algorithm, "alice", 5, 1)
 		for range c.Limit.Count {
 			decide(t, source, c)

@@ -32,7 +32,9 @@ type entry struct {
 }
 
 func (s *shard) init(room int) {
-	s.entries, s.logs, s.room = map[Key]entry{}, map[Key][]int64{}, room
+	s.entries = map[Key]entry{}
+	s.logs = map[Key][]int64{}
+	s.room = room
 }
 
 func (s *shard) loadLocked(c *counter) {
@@ -86,9 +88,11 @@ func (s *shard) victimLocked(keep Key, now int64) Key {
 			return key
 		}
 		if seen == 0 || e.worth < least.worth || e.worth == least.worth && e.expires < least.expires {
-			victim, least = key, e
+			victim = key
+			least = e
 		}
-		if seen++; seen == evictionSample {
+		seen++
+		if seen == evictionSample {
 			break
 		}
 	}

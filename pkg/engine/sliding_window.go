@@ -53,9 +53,13 @@ func (s *slidingWindow) refund(n int64) {
 
 func (s *slidingWindow) wait(target int64) int64 {
 	window := s.limit.Window.Microseconds()
-	end, fading, room := s.stamp+window, s.extra, target-s.count
+	end := s.stamp + window
+	fading := s.extra
+	room := target - s.count
 	if room < 0 {
-		end, fading, room = end+window, s.count, target
+		end = end + window
+		fading = s.count
+		room = target
 	}
 	// Find the longest overlap for which fading*overlap/window < room+1.
 	overlap, rem := mulDiv(room+1, window, fading)

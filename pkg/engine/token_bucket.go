@@ -44,7 +44,8 @@ func appendBurst(b []byte, count, burst int64) []byte {
 type bucket counter
 
 func (b *bucket) advance() {
-	window, elapsed := b.limit.Window.Microseconds(), b.now-b.stamp
+	window := b.limit.Window.Microseconds()
+	elapsed := b.now - b.stamp
 	if elapsed > 0 {
 		tokens, part := mulDiv(elapsed, b.limit.Count, window)
 		part += b.extra
@@ -64,13 +65,15 @@ func (b *bucket) used() int64 { return b.count }
 func (b *bucket) charge(n int64) { b.count = min(b.count+n, MaxCount) }
 
 func (b *bucket) refund(n int64) {
-	if b.count -= n; b.count <= 0 {
+	b.count -= n
+	if b.count <= 0 {
 		b.count, b.extra = 0, 0
 	}
 }
 
 func (b *bucket) wait(target int64) int64 {
-	window, rate := b.limit.Window.Microseconds(), b.limit.Count
+	window := b.limit.Window.Microseconds()
+	rate := b.limit.Count
 	if rate == 0 {
 		return window
 	}

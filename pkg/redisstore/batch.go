@@ -136,8 +136,10 @@ func (e *encoder) indexOf(s *spec) uint16 {
 	var periodEnd int64
 	if s.limit.Period != engine.NoPeriod {
 		end := s.limit.WindowEnd(e.redisTime)
-		if periodEnd = end.UnixMicro(); !e.hasCalendar || end.Before(e.validUntil) {
-			e.validUntil, e.hasCalendar = end, true
+		periodEnd = end.UnixMicro()
+		if !e.hasCalendar || end.Before(e.validUntil) {
+			e.validUntil = end
+			e.hasCalendar = true
 		}
 	}
 	limit := &s.limit
@@ -159,10 +161,12 @@ func (e *encoder) indexOf(s *spec) uint16 {
 func (e *encoder) argument() []byte {
 	var now, validFrom, validUntil, ttl int64 = 0, 0, math.MaxInt64, 0
 	if e.now != nil {
-		now, ttl = e.now().UnixMicro(), controlledTTL
+		now = e.now().UnixMicro()
+		ttl = controlledTTL
 	}
 	if e.hasCalendar {
-		validFrom, validUntil = e.redisTime.UnixMicro(), e.validUntil.UnixMicro()
+		validFrom = e.redisTime.UnixMicro()
+		validUntil = e.validUntil.UnixMicro()
 	}
 	b := appendDoubles(make([]byte, 0, headerSize+len(e.specs)+len(e.ops)), now, validFrom, validUntil, ttl)
 	b = append(b, boolByte(!e.cannotAppend))
@@ -192,7 +196,8 @@ func (e *encoder) decode(reply []byte, calls []*call) (ran bool, err error) {
 	for _, c := range calls {
 		c.at = e.redisTime
 		for i := range c.ops {
-			limit, fields := &c.ops[i].limit, reply[1:resultSize]
+			limit := &c.ops[i].limit
+			fields := reply[1:resultSize]
 			r := engine.Result{
 				Allowed:    reply[0] == 1,
 				Limit:      limit.Capacity(),
@@ -205,7 +210,8 @@ func (e *encoder) decode(reply []byte, calls []*call) (ran bool, err error) {
 			} else {
 				r.Delay = time.Duration(double(fields, 3)) * time.Microsecond
 			}
-			c.results, reply = append(c.results, r), reply[resultSize:]
+			c.results = append(c.results, r)
+			reply = reply[resultSize:]
 		}
 	}
 	return true, nil

@@ -45,7 +45,8 @@ func inParallel(callers, times int, work func()) {
 }
 
 func TestLongLogIsNotRewrittenForEachCall(t *testing.T) {
-	r, clock := testenv.StartRedis(t, "--appendonly", "yes"), testenv.NewClock()
+	r := testenv.StartRedis(t, "--appendonly", "yes")
+	clock := testenv.NewClock()
 	s := open(t, r.URL(), Options{now: clock.Now})
 	heavy := fillLog(t, s, "heavy", 8000)
 	for callers, times := range map[int]int{1: 200, 128: 10} {
@@ -60,7 +61,8 @@ func TestLongLogIsNotRewrittenForEachCall(t *testing.T) {
 }
 
 func TestLongLogShedsWhatHasExpired(t *testing.T) {
-	r, clock := testenv.StartRedis(t), testenv.NewClock()
+	r := testenv.StartRedis(t)
+	clock := testenv.NewClock()
 	s := open(t, r.URL(), Options{now: clock.Now})
 	const perHour, entryBytes = 200, 7
 	c := longLog("steady")
@@ -115,7 +117,8 @@ func BenchmarkBystander(b *testing.B) {
 			for caller := range min(logs, 1) * 128 {
 				c := longLog("heavy")
 				c.Name = fmt.Sprint(caller % logs)
-				c.Shadow, c.Charge = true, engine.ChargeIfAllowed // So it goes on writing once full.
+				c.Shadow = true
+				c.Charge = engine.ChargeIfAllowed // So it goes on writing once full.
 				c.Cost = 8000
 				decide(b, s, c)
 				c.Cost = 1
@@ -146,7 +149,8 @@ func dailyQuota(subject string, scope engine.Scope, count int64) engine.Check {
 
 func TestDeniedClientTakesNothingFromASharedQuota(t *testing.T) {
 	t.Parallel()
-	cluster, clock := testenv.StartCluster(t), testenv.NewClock()
+	cluster := testenv.StartCluster(t)
+	clock := testenv.NewClock()
 	for name, own := range map[string]struct {
 		scope engine.Scope
 		count int64
@@ -227,7 +231,8 @@ func TestDeniedClientTakesNothingFromASharedQuota(t *testing.T) {
 }
 
 func TestFloodThatVariesSparesRedis(t *testing.T) {
-	r, clock := testenv.StartRedis(t), testenv.NewClock()
+	r := testenv.StartRedis(t)
+	clock := testenv.NewClock()
 	s := open(t, r.URL(), Options{now: clock.Now})
 	const requests = 3000
 	for name, vary := range map[string]func(own, other *engine.Check, n int){
@@ -243,10 +248,12 @@ func TestFloodThatVariesSparesRedis(t *testing.T) {
 			other.Subject = fmt.Sprint("key", n)
 		},
 	} {
-		before, passed := r.ScriptRuns(t), 0
+		before := r.ScriptRuns(t)
+		passed := 0
 		for n := range requests {
 			clock.Advance(time.Millisecond)
-			own, other := hourly(engine.SlidingWindow, name, 5), hourly(engine.TokenBucket, name, 1000)
+			own := hourly(engine.SlidingWindow, name, 5)
+			other := hourly(engine.TokenBucket, name, 1000)
 			vary(&own, &other, n)
 			if d := decide(t, s, other, own); d.Allowed {
 				passed++
@@ -263,7 +270,8 @@ func TestFloodThatVariesSparesRedis(t *testing.T) {
 
 func TestClientsOfAnExhaustedSharedLimitHearOfTheirOwn(t *testing.T) {
 	s := open(t, testenv.StartRedis(t).URL(), Options{now: testenv.NewClock().Now})
-	spent, shared := dailyQuota("alice", engine.ScopeClient, 1), hourly(engine.FixedWindow, "", 1)
+	spent := dailyQuota("alice", engine.ScopeClient, 1)
+	shared := hourly(engine.FixedWindow, "", 1)
 	shared.Scope = engine.ScopeEveryone
 	decide(t, s, spent, shared)
 	for range 3 * floodDenials {

@@ -170,7 +170,9 @@ static_resources:
               - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: %s}}}`
 
 func TestShardingProxy(t *testing.T) {
-	first, second, addr := testenv.StartRedis(t), testenv.StartRedis(t), testenv.FreeAddr(t)
+	first := testenv.StartRedis(t)
+	second := testenv.StartRedis(t)
+	addr := testenv.FreeAddr(t)
 	testenv.StartEnvoy(t, fmt.Sprintf(proxyConfig, testenv.Port(addr), testenv.Port(first.Addr), testenv.Port(second.Addr)), addr)
 	for _, query := range []string{"?proxy=true", ""} {
 		first.Do(t, "flushall")

@@ -135,7 +135,8 @@ func addUser(t *testing.T, r *testenv.Redis, changes ...string) {
 func asUser(url string) string { return strings.Replace(url, "://", "://weir:first@", 1) }
 
 func TestDocumentedACLAndRotatedPassword(t *testing.T) {
-	r, dir := testenv.StartRedis(t), t.TempDir()
+	r := testenv.StartRedis(t)
+	dir := t.TempDir()
 	addUser(t, r)
 	s := open(t, "redis://weir@"+r.Addr+"/1?password_file="+testenv.WriteFile(t, dir, "password", "first\n"), Options{})
 	c := newClient(nil)

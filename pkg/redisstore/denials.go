@@ -87,7 +87,8 @@ func (known *denial) repeat(now time.Time) engine.Decision {
 	age := max(0, now.Sub(known.answered))
 	d := engine.Decision{At: known.decision.At.Add(age), Results: slices.Clone(known.decision.Results)}
 	for i := range d.Results {
-		r, o := &d.Results[i], &known.ops[i]
+		r := &d.Results[i]
+		o := &known.ops[i]
 		r.Reset = max(0, r.Reset-age)
 		r.RetryAfter = max(0, r.RetryAfter-age)
 		r.PeakBefore = r.Peak
@@ -101,11 +102,13 @@ func (known *denial) repeat(now time.Time) engine.Decision {
 // implies reports whether ops[denier] is bound to deny a request, and answering
 // that from memory loses nothing that must be recorded.
 func (known *denial) implies(ops []op, denier int) bool {
-	was, is := known.ops[known.denier], ops[denier]
+	was := known.ops[known.denier]
+	is := ops[denier]
 	if is.cost < was.cost && !is.neverFits() {
 		return false
 	}
-	if is.cost = was.cost; is != was {
+	is.cost = was.cost
+	if is != was {
 		return false
 	}
 	for i, o := range known.ops {
@@ -159,7 +162,9 @@ func (known *denial) appendDebts(debts []op) []op {
 	repeats := known.repeats.Swap(0)
 	for _, o := range known.ops {
 		if repeats > 0 && o.charge == engine.ChargeAlways && o.cost > 0 {
-			o.cost, o.charge, o.shadow = times(o.cost, repeats), chargeIfOvershot, true
+			o.cost = times(o.cost, repeats)
+			o.charge = chargeIfOvershot
+			o.shadow = true
 			debts = append(debts, o)
 		}
 	}
@@ -209,7 +214,8 @@ func (m *denials) record(ops []op, d engine.Decision, asked time.Time, now func(
 func replayable(ops []op, d engine.Decision) (denier int, age time.Duration, ok bool) {
 	age = maxDenialAge
 	for i := range ops {
-		o, r := &ops[i], &d.Results[i]
+		o := &ops[i]
+		r := &d.Results[i]
 		charged := o.cost > 0 && o.charge == engine.ChargeAlways
 		aligned := algorithm.Of(o.limit.Algorithm).Aligned
 		// Only an overshot fixed window is indifferent to when it is charged.
@@ -222,7 +228,8 @@ func replayable(ops []op, d engine.Decision) (denier int, age time.Duration, ok 
 		if !r.Allowed && !o.shadow {
 			age = min(age, r.RetryAfter)
 			if !ok || o.scope < ops[denier].scope {
-				denier, ok = i, true
+				denier = i
+				ok = true
 			}
 		}
 	}

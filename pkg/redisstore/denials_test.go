@@ -10,7 +10,8 @@ import (
 )
 
 func TestFloodOfDenialsSparesRedis(t *testing.T) {
-	r, clock := testenv.StartRedis(t), testenv.NewClock()
+	r := testenv.StartRedis(t)
+	clock := testenv.NewClock()
 	s := open(t, r.URL(), Options{now: clock.Now})
 	counted := hourly(engine.FixedWindow, "abuser", 5)
 	counted.Charge = engine.ChargeAlways
@@ -23,7 +24,8 @@ func TestFloodOfDenialsSparesRedis(t *testing.T) {
 		{hourly(engine.TokenBucket, "abuser", 5), 5},
 		{counted, requests},
 	} {
-		before, passed := r.ScriptRuns(t), 0
+		before := r.ScriptRuns(t)
+		passed := 0
 		var last engine.Result
 		for range requests {
 			clock.Advance(time.Millisecond)
@@ -43,8 +45,10 @@ func TestFloodOfDenialsSparesRedis(t *testing.T) {
 }
 
 func TestChangesElsewhereApplyWithinASecond(t *testing.T) {
-	r, clock := testenv.StartRedis(t), testenv.NewClock()
-	here, elsewhere := open(t, r.URL(), Options{now: clock.Now}), open(t, r.URL(), Options{now: clock.Now})
+	r := testenv.StartRedis(t)
+	clock := testenv.NewClock()
+	here := open(t, r.URL(), Options{now: clock.Now})
+	elsewhere := open(t, r.URL(), Options{now: clock.Now})
 	for name, change := range map[string]func(*engine.Check){
 		"reset":  func(c *engine.Check) { testenv.Must(t, elsewhere.Reset(context.Background(), []engine.Check{*c})) },
 		"refund": func(c *engine.Check) { refund := *c; refund.Cost = -2; decide(t, elsewhere, refund) },

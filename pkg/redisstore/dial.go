@@ -49,7 +49,8 @@ func (t *tlsFiles) load(addr string) (*tls.Config, error) {
 		return nil, err
 	}
 	host, _, _ := net.SplitHostPort(addr)
-	config.ServerName, config.InsecureSkipVerify = cmp.Or(t.serverName, host), t.insecure
+	config.ServerName = cmp.Or(t.serverName, host)
+	config.InsecureSkipVerify = t.insecure
 	return config, nil
 }
 
@@ -143,7 +144,8 @@ func (c *patientConn) Read(b []byte) (n int, err error) {
 }
 
 func (c *patientConn) SetReadDeadline(t time.Time) error {
-	if c.bounded.Store(!t.IsZero()); t.IsZero() {
+	c.bounded.Store(!t.IsZero())
+	if t.IsZero() {
 		return c.Conn.SetReadDeadline(t)
 	}
 	return nil

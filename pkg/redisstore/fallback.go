@@ -38,7 +38,8 @@ var strictness = [...]int{
 
 // fallBack completes d with answers for the checks that Redis did not decide.
 func (s *Store) fallBack(ctx context.Context, checks []engine.Check, unreached []int, d *engine.Decision, cause error) error {
-	d.Degraded, d.Fallback = true, engine.FallbackAllow
+	d.Degraded = true
+	d.Fallback = engine.FallbackAllow
 	for _, i := range unreached {
 		if f := checks[i].OnFailure; strictness[f] > strictness[d.Fallback] {
 			d.Fallback = f
@@ -54,7 +55,8 @@ func (s *Store) fallBack(ctx context.Context, checks []engine.Check, unreached [
 	for _, i := range unreached {
 		d.Results[i] = engine.Result{Allowed: true, Degraded: true}
 		if checks[i].OnFailure == engine.FallbackDeny {
-			d.Results[i].Allowed, d.Results[i].RetryAfter = false, unavailableRetry
+			d.Results[i].Allowed = false
+			d.Results[i].RetryAfter = unavailableRetry
 			d.Allowed = d.Allowed && checks[i].Shadow
 		}
 	}
@@ -101,7 +103,8 @@ func (s *Store) decideLocally(ctx context.Context, checks []engine.Check, unreac
 // for one such request if the whole limit has.
 func (s *Store) localShare(c engine.Check) engine.Check {
 	least := min(c.Cost, cmp.Or(c.Limit.Burst, c.Limit.Count))
-	c.Limit.Count, c.Limit.Burst = s.share(c.Limit.Count), s.share(c.Limit.Burst)
+	c.Limit.Count = s.share(c.Limit.Count)
+	c.Limit.Burst = s.share(c.Limit.Burst)
 	switch {
 	case least <= cmp.Or(c.Limit.Burst, c.Limit.Count):
 	case algorithm.Of(c.Limit.Algorithm).Option == algorithm.Burst:
@@ -123,7 +126,8 @@ func (s *Store) share(n int64) int64 {
 func (s *Store) rememberLocally(checks []engine.Check, ops []op, results []engine.Result, now time.Time) {
 	const shortLog = 128 // A longer one is worth copying only when it is full, and once a second.
 	for i := range checks {
-		c, r := &checks[i], &results[i]
+		c := &checks[i]
+		r := &results[i]
 		start := startOf(ops[i].key)
 		copied := &s.copied[start]
 		longLog := algorithm.Of(c.Limit.Algorithm).KeepsLog && r.Used > shortLog

@@ -56,7 +56,8 @@ func newClient(accept func(op) bool) engine.Check {
 func awaitLimit(t *testing.T, degraded bool, accept func(op) bool, stores ...*Store) {
 	t.Helper()
 	testenv.Eventually(t, fmt.Sprint("answers with degraded=", degraded), func() bool {
-		c, passed := newClient(accept), 0
+		c := newClient(accept)
+		passed := 0
 		for i := range 12 {
 			d := decide(t, stores[i%len(stores)], c)
 			if d.Degraded != degraded {
@@ -85,7 +86,8 @@ func TestRedisFaults(t *testing.T) {
 		"read-only":                  {command("replicaof", "127.0.0.1", testenv.Port(testenv.FreeAddr(t))), command("replicaof", "no", "one")},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r, log := testenv.StartRedis(t), &testenv.Log{}
+			r := testenv.StartRedis(t)
+			log := &testenv.Log{}
 			s := open(t, r.URL(), Options{Timeout: faultTimeout, Logger: slog.New(slog.NewTextHandler(log, nil))})
 			underLoad(t, s)
 			exhausted := newClient(nil)
@@ -160,8 +162,10 @@ func TestStrictestFallbackWins(t *testing.T) {
 	}{
 		{allow, allow, allow, 8}, {allow, local, local, 5}, {local, fail, fail, 0}, {fail, deny, deny, 0}, {deny, allow, deny, 0},
 	} {
-		checks, passed := []engine.Check{newClient(nil), newClient(nil)}, 0
-		checks[0].OnFailure, checks[1].OnFailure = c.first, c.second
+		checks := []engine.Check{newClient(nil), newClient(nil)}
+		passed := 0
+		checks[0].OnFailure = c.first
+		checks[1].OnFailure = c.second
 		for range 8 {
 			d, err := s.Decide(t.Context(), checks)
 			if errors.Is(err, ErrUnavailable) != (c.want == fail) || err == nil && (!d.Degraded || d.Fallback != c.want) {
@@ -252,7 +256,8 @@ func TestLateCallsStillCountInRedis(t *testing.T) {
 	r := testenv.StartRedis(t)
 	s := open(t, r.URL(), Options{Timeout: testenv.Patience})
 	plain, amount := newClient(nil), newClient(nil)
-	amount.Cost, amount.Charge = 400, engine.ChargeAlways
+	amount.Cost = 400
+	amount.Charge = engine.ChargeAlways
 	r.Do(t, "client", "pause", "60000", "write")
 	for range 4 {
 		late(t, s, plain)
@@ -277,7 +282,8 @@ func TestCancellingIsNotFailing(t *testing.T) {
 
 func TestLocalCopyFollowsAResetElsewhere(t *testing.T) {
 	r := testenv.StartRedis(t)
-	s, c := open(t, r.URL(), Options{}), newClient(nil)
+	s := open(t, r.URL(), Options{})
+	c := newClient(nil)
 	for range 5 {
 		decide(t, s, c)
 	}

@@ -25,8 +25,12 @@ func TestDecisionsOfSeveralServersAreLinearizable(t *testing.T) {
 	model := porcupine.Model{
 		Init: func() any { return usage{} },
 		Step: func(state, input, output any) (bool, any) {
-			before, in, out := state.(usage), input.(request), output.(engine.Decision)
-			after, allowed, consistent := before, true, true
+			before := state.(usage)
+			in := input.(request)
+			out := output.(engine.Decision)
+			after := before
+			allowed := true
+			consistent := true
 			for i, n := range in.counters {
 				after[n] += in.cost
 				allowed = allowed && after[n] <= counters[n].Limit.Count
@@ -39,7 +43,8 @@ func TestDecisionsOfSeveralServersAreLinearizable(t *testing.T) {
 		},
 	}
 
-	r, clock := testenv.StartRedis(t), testenv.NewClock()
+	r := testenv.StartRedis(t)
+	clock := testenv.NewClock()
 	var order atomic.Int64
 	var mu sync.Mutex
 	var history []porcupine.Operation

@@ -24,7 +24,8 @@ const (
 
 // probe changes nothing, but fails if a batch would.
 func (sh *shard) probe(cover coverage) error {
-	ctx, endpoint := context.Background(), &sh.store.endpoint
+	ctx := context.Background()
+	endpoint := &sh.store.endpoint
 	info, err := endpoint.readInfo(ctx, sh.client)
 	if err != nil {
 		if wrong := endpoint.diagnoseSentinels(ctx); wrong != nil {

@@ -98,7 +98,8 @@ func TestLuaMemoryAndModelAgree(t *testing.T) {
 	rapid.Check(t, func(rt *rapid.T) {
 		r.Do(t, "flushall")
 		clock := testenv.NewClock()
-		memory, model := engine.NewMemory(engine.MemoryOptions{Now: clock.Now}), storetest.Model{}
+		memory := engine.NewMemory(engine.MemoryOptions{Now: clock.Now})
+		model := storetest.Model{}
 		store := &Store{opts: Options{now: clock.Now}}
 		sh := newShard(store, r.Addr)
 		sh.client = r.Client
@@ -140,7 +141,8 @@ func TestRememberedDenialsChangeNoVerdict(t *testing.T) {
 	r := testenv.StartRedis(t)
 	rapid.Check(t, func(rt *rapid.T) {
 		r.Do(t, "flushall")
-		clock, model := testenv.NewClock(), storetest.Model{}
+		clock := testenv.NewClock()
+		model := storetest.Model{}
 		s := open(t, r.URL(), Options{now: clock.Now})
 		defer s.Close()
 		rules := []rule{drawRule(rt), drawRule(rt)}
@@ -152,7 +154,8 @@ func TestRememberedDenialsChangeNoVerdict(t *testing.T) {
 			if rapid.Bool().Draw(rt, "varied") {
 				checks = slices.Concat(checks, drawRequest(rt, rules)[:1])
 			}
-			got, want := decide(t, s, checks...), model.Decide(clock.Now(), checks)
+			got := decide(t, s, checks...)
+			want := model.Decide(clock.Now(), checks)
 			if got.Allowed != want.Allowed {
 				rt.Fatalf("%+v\ngot  %+v\nwant %+v", checks, got, want)
 			}

@@ -35,7 +35,8 @@ type routes struct {
 }
 
 func (r *routes) init(s *Store) {
-	r.store, r.shards = s, map[string]*shard{}
+	r.store = s
+	r.shards = map[string]*shard{}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	first := r.shardLocked(cmp.Or(s.endpoint.master, s.endpoint.addrs[0]))
@@ -201,8 +202,10 @@ func (sh *shard) redirect(calls []*call, err error) bool {
 	}
 	for _, c := range calls {
 		wasAlone := c.alone
-		c.alone, c.asking = !moved, ask
-		switch c.attempts++; {
+		c.alone = !moved
+		c.asking = ask
+		c.attempts++
+		switch {
 		case c.attempts > maxRedirections:
 			c.finish(unavailable(err))
 		case wasAlone && c.divisible && redis.IsTryAgainError(err):

@@ -61,7 +61,8 @@ func (sh *shard) submit(c *call) bool {
 	case len(sh.queue) >= maxQueue:
 		c.finish(errQueueFull)
 	default:
-		if sh.queue = append(sh.queue, c); len(sh.queue) == 1 {
+		sh.queue = append(sh.queue, c)
+		if len(sh.queue) == 1 {
 			select {
 			case sh.wake <- struct{}{}:
 			default:
@@ -90,10 +91,12 @@ func (sh *shard) run() {
 	idle := time.NewTicker(idleProbeInterval)
 	defer idle.Stop()
 	var calls []*call
-	for up, used := sh.connect(), false; up; {
+	used := false // since the last tick
+	for up := sh.connect(); up; {
 		retired := isClosed(sh.retired) // What is queued by then is still sent.
 		var err error
-		if calls = sh.take(calls[:0], maxRoundTrip); len(calls) > 0 {
+		calls = sh.take(calls[:0], maxRoundTrip)
+		if len(calls) > 0 {
 			err = sh.send(sh.fairShare(calls))
 			used = true
 		} else if retired {
@@ -130,7 +133,8 @@ func (sh *shard) stop() {
 
 // send finishes or redirects each call. An error means that Redis is down.
 func (sh *shard) send(calls []*call) error {
-	batches, source := sh.split(calls), false
+	batches := sh.split(calls)
+	source := false
 	// A batch is sent again only when the script is known not to have run:
 	// once for a missing script, and once more for each stale calendar period.
 	for attempt := 0; len(batches) > 0; attempt++ {
@@ -149,11 +153,13 @@ func (sh *shard) send(calls []*call) error {
 			case ran:
 				finishAll(b.calls, nil)
 			case (err == nil || missing) && attempt < 4:
-				again, source = append(again, b), source || missing
+				again = append(again, b)
+				source = source || missing
 			case err == nil:
 				finishAll(b.calls, fmt.Errorf("%w: Redis's clock keeps jumping", ErrUnavailable))
 			case !sh.redirect(b.calls, err):
-				if failure = err; redis.HasErrorPrefix(err, "CROSSSLOT") {
+				failure = err
+				if redis.HasErrorPrefix(err, "CROSSSLOT") {
 					sh.store.sharded.Store(true)
 				}
 				finishAll(b.calls, unavailable(err))

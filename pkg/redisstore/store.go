@@ -138,7 +138,8 @@ func (s *Store) Reset(ctx context.Context, checks []engine.Check) error {
 	}
 	ops := appendOps(nil, checks)
 	for i := range ops {
-		ops[i].charge, ops[i].cost = chargeForget, 0
+		ops[i].charge = chargeForget
+		ops[i].cost = 0
 	}
 	defer s.denials.forget(ops)
 	var calls []*call

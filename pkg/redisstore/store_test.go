@@ -55,7 +55,8 @@ func decide(t testing.TB, s *Store, checks ...engine.Check) engine.Decision {
 // used reads a counter from Redis, waiting for it to be up.
 func used(t testing.TB, s *Store, c engine.Check) int64 {
 	t.Helper()
-	c.Cost, c.Shadow = 0, true
+	c.Cost = 0
+	c.Shadow = true
 	var d engine.Decision
 	testenv.Eventually(t, "an exact answer", func() bool { d = decide(t, s, c); return !d.Degraded })
 	return d.Results[0].Used
@@ -68,7 +69,8 @@ func redisKey(c engine.Check) string {
 
 func TestConformance(t *testing.T) {
 	t.Parallel()
-	single, cluster := testenv.StartRedis(t), testenv.StartCluster(t)
+	single := testenv.StartRedis(t)
+	cluster := testenv.StartCluster(t)
 	for name, url := range map[string]string{"single": single.URL(), "sentinel": testenv.StartSentinel(t).URL(), "cluster": cluster.URL()} {
 		t.Run(name, func(t *testing.T) {
 			storetest.Run(t, func(t *testing.T, now func() time.Time) engine.Store {
@@ -136,7 +138,8 @@ func TestReadsAndRefundsCreateNoKey(t *testing.T) {
 
 // These bytes are what format 1 stores. Every later release must read them.
 func TestFormat1(t *testing.T) {
-	r, clock := testenv.StartRedis(t), testenv.NewClock()
+	r := testenv.StartRedis(t)
+	clock := testenv.NewClock()
 	s := open(t, r.URL(), Options{now: clock.Now})
 	monthly := hourly(engine.FixedWindow, "user=alice", 10)
 	monthly.Limit.Period = engine.Month
@@ -168,7 +171,8 @@ func TestFormat1(t *testing.T) {
 }
 
 func TestUnreadableStateIsFreshOrSane(t *testing.T) {
-	r, clock := testenv.StartRedis(t), testenv.NewClock()
+	r := testenv.StartRedis(t)
+	clock := testenv.NewClock()
 	s := open(t, r.URL(), Options{now: clock.Now})
 	random := rand.NewChaCha8([32]byte{1})
 	for _, algorithm := range storetest.Algorithms {
@@ -184,9 +188,11 @@ func TestUnreadableStateIsFreshOrSane(t *testing.T) {
 			}
 		}
 		for i := range 100 { // A plausible time, then noise.
-			c, value := hourly(algorithm, fmt.Sprint("noise", i), 5), make([]byte, 14)
+			c := hourly(algorithm, fmt.Sprint("noise", i), 5)
+			value := make([]byte, 14)
 			_, _ = random.Read(value)
-			value[6], value[13] = value[6]%32, value[13]%32
+			value[6] = value[6] % 32
+			value[13] = value[13] % 32
 			decide(t, s, c)
 			r.Do(t, "setrange", redisKey(c), "7", string(value))
 			if d := decide(t, s, c); d.Degraded || d.Results[0].Used < 0 || d.Results[0].RetryAfter < 0 || d.Results[0].Reset < 0 {

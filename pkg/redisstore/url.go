@@ -56,7 +56,8 @@ func parseURL(raw string) (endpoint, error) {
 func splitURL(raw string) (e endpoint, err error) {
 	scheme, rest, _ := strings.Cut(raw, "://")
 	transport, kind, _ := strings.Cut(strings.ToLower(scheme), "+")
-	e.mode, e.network = mode(kind), "tcp"
+	e.mode = mode(kind)
+	e.network = "tcp"
 	if kind == "" {
 		e.mode = modeSingle
 	}
@@ -109,7 +110,8 @@ func (e *endpoint) setAddress(hosts, path string) error {
 	defaultPort := "6379"
 	if e.mode == modeSentinel {
 		defaultPort = "26379"
-		if e.master, path, _ = strings.Cut(path, "/"); e.master == "" {
+		e.master, path, _ = strings.Cut(path, "/")
+		if e.master == "" {
 			return fmt.Errorf("no master name; expected %s", modeForms[modeSentinel])
 		}
 	}

@@ -34,7 +34,8 @@ func (f Files) load() (own []tls.Certificate, authorities *x509.CertPool, err er
 		if err != nil {
 			return nil, nil, fmt.Errorf("TLS CA: %w", err)
 		}
-		if authorities = x509.NewCertPool(); !authorities.AppendCertsFromPEM(pem) {
+		authorities = x509.NewCertPool()
+		if !authorities.AppendCertsFromPEM(pem) {
 			return nil, nil, fmt.Errorf("TLS CA %s: expected a PEM certificate", f.CA)
 		}
 	}
@@ -88,7 +89,8 @@ func (f Files) server(clientName string) (*tls.Config, error) {
 	}
 	config := &tls.Config{Certificates: own, MinVersion: tls.VersionTLS12, NextProtos: []string{"h2"}}
 	if authorities != nil {
-		config.ClientCAs, config.ClientAuth = authorities, tls.RequireAndVerifyClientCert
+		config.ClientCAs = authorities
+		config.ClientAuth = tls.RequireAndVerifyClientCert
 	}
 	if clientName != "" {
 		config.VerifyConnection = func(state tls.ConnectionState) error {

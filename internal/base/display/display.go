@@ -46,7 +46,8 @@ func Clip(text string) string {
 		for end > maxClip-utf8.UTFMax && !utf8.RuneStart(text[end]) {
 			end--
 		}
-		text, more = text[:end], "…"
+		text = text[:end]
+		more = "…"
 	}
 	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
 		text = strconv.Quote(text)

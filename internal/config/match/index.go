@@ -50,7 +50,8 @@ func NewIndex(matchers []Matcher) *Index {
 				shared = max(shared, uses[rules.Entry{Key: c.Attribute, Value: text}])
 			}
 			if shared < fewest && c.isIndexable() {
-				rarest, fewest = c, shared
+				rarest = c
+				fewest = shared
 			}
 		}
 		x.file(number, rarest)
@@ -72,7 +73,8 @@ func (x *Index) file(number int, c *Condition) {
 	for value := range c.values {
 		at := slices.IndexFunc(x.byValue, func(v valueIndex) bool { return v.attribute == c.Attribute })
 		if at < 0 {
-			at, x.byValue = len(x.byValue), append(x.byValue, valueIndex{c.Attribute, map[string][]int{}})
+			at = len(x.byValue)
+			x.byValue = append(x.byValue, valueIndex{c.Attribute, map[string][]int{}})
 		}
 		x.byValue[at].numbers[value] = append(x.byValue[at].numbers[value], number)
 	}

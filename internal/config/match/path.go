@@ -39,10 +39,12 @@ func normaliseEscapes(text string) string {
 	const digits = "0123456789ABCDEF"
 	b := append(make([]byte, 0, len(text)+8), text[:first]...)
 	for i := first; i < len(text); i++ {
-		c, escaped := text[i], needsEscape(text[i])
+		c := text[i]
+		escaped := needsEscape(text[i])
 		if c == '%' && i+2 < len(text) {
 			if code, err := strconv.ParseUint(text[i+1:i+3], 16, 8); err == nil {
-				c, escaped = byte(code), !isUnreserved(byte(code))
+				c = byte(code)
+				escaped = !isUnreserved(byte(code))
 				i += 2
 			}
 		}

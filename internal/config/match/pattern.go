@@ -39,7 +39,8 @@ func parsePathPattern(text string) (*PathPattern, error) {
 		case isCapture && repeated:
 			return nil, fmt.Errorf("{%s} only once", name)
 		case isCapture:
-			p.captures[name], segment = i, "*"
+			p.captures[name] = i
+			segment = "*"
 		}
 		pieces := NewGlob(segment)
 		for i := range pieces {

@@ -13,7 +13,8 @@ import (
 // planOtherReadings adds to the plan for the first reading. It reports whether
 // all of the others are exempt.
 func (pl *planner) planOtherReadings(readings []string, climbs bool) (exempt bool) {
-	firstPath, firstTier := pl.Path, pl.Tier
+	firstPath := pl.Path
+	firstTier := pl.Tier
 	exempt = true
 	for _, path := range readings {
 		// A name such as group%2Fproject is honest, and must not be counted as the

@@ -31,7 +31,8 @@ func (n *node) isWildcard() bool { return !n.keyGlob.IsLiteral() || !n.valueGlob
 
 func (n *node) add(child *node) {
 	if n.children == nil {
-		n.children, n.wildValues = map[rules.Entry]*node{}, map[rules.Entry][]*node{}
+		n.children = map[rules.Entry]*node{}
+		n.wildValues = map[rules.Entry][]*node{}
 	}
 	child.order = len(n.children)
 	n.children[rules.Entry{Key: child.key, Value: child.value}] = child

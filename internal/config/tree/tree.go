@@ -63,7 +63,8 @@ func (*Tree) Attributes() []string { return nil }
 func (t *Tree) walk(reached []*node, entries []rules.Entry) []*node {
 	n := &t.root
 	for _, e := range entries {
-		if n = n.child(e); n == nil {
+		n = n.child(e)
+		if n == nil {
 			break
 		}
 		reached = append(reached, n)

@@ -44,7 +44,8 @@ func Flatten(mapping *yaml.Node) Fields {
 	}
 	for _, f := range merged {
 		if !seen[f.Key.Value] {
-			own, seen[f.Key.Value] = append(own, f), true
+			own = append(own, f)
+			seen[f.Key.Value] = true
 		}
 	}
 	return own
@@ -70,7 +71,8 @@ func (s Source) Mapping(n *yaml.Node, what string, known ...string) Fields {
 		case len(known) > 0 && !slices.Contains(known, key):
 			s.UnknownKey(f, what, known)
 		default:
-			valid, seen[key] = append(valid, f), f.Key
+			valid = append(valid, f)
+			seen[key] = f.Key
 		}
 	}
 	return valid

@@ -24,7 +24,8 @@ func (s Source) resolveAliases(n **yaml.Node, depth int) bool {
 	if (*n).Kind == yaml.AliasNode {
 		*n = (*n).Alias
 	}
-	if s.nodesLeft -= 1 + len((*n).Value)/bytesPerNode; s.nodesLeft < 0 {
+	s.nodesLeft -= 1 + len((*n).Value)/bytesPerNode
+	if s.nodesLeft < 0 {
 		s.errorAt(line, "with its aliases expanded, the configuration has more than the maximum of %d values", maxNodes)
 		return false
 	}
@@ -61,7 +62,8 @@ func lineOverBudget(text []byte, budget int) (line int) {
 	t := tally{textIndent: -1}
 	for content := range bytes.Lines(text) {
 		line++
-		if t.addLine(content); t.values > budget {
+		t.addLine(content)
+		if t.values > budget {
 			return line
 		}
 	}
@@ -98,9 +100,11 @@ func (t *tally) addLine(line []byte) {
 			return
 		case inFlow && (c == ']' || c == '}'):
 			t.open = t.open[:len(t.open)-1]
-			t.due, inWord = 0, false
+			t.due = 0
+			inWord = false
 		case inFlow && c == ',':
-			t.due, inWord = valuesInEntry(t.open[len(t.open)-1]), false
+			t.due = valuesInEntry(t.open[len(t.open)-1])
+			inWord = false
 		case c == ':' && (beforeSpace || inFlow && !inWord):
 			if !inFlow || t.open[len(t.open)-1] == '[' {
 				t.values += 2

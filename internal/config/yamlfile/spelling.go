@@ -34,10 +34,12 @@ func Resembled(word string, choices []string) string {
 // Nearest returns the choice that fewest edits turn word into, if that is one or two.
 func Nearest(word string, choices []string) (near string, distance int) {
 	const far = 3
-	word, distance = strings.ToLower(word), far
+	word = strings.ToLower(word)
+	distance = far
 	for _, choice := range choices {
 		if d := editDistance(word, strings.ToLower(choice), distance); d < distance {
-			near, distance = choice, d
+			near = choice
+			distance = d
 		}
 	}
 	return near, distance
@@ -47,7 +49,8 @@ func Nearest(word string, choices []string) (near string, distance int) {
 // into b, up to limit.
 func editDistance(a, b string, limit int) int {
 	for a != "" && b != "" && a[0] == b[0] {
-		a, b = a[1:], b[1:]
+		a = a[1:]
+		b = b[1:]
 	}
 	if a == "" || b == "" || limit == 0 {
 		return min(len(a)+len(b), limit)

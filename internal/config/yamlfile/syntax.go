@@ -38,7 +38,8 @@ const maxSearchedBytes = 256 << 10
 // the start of the enclosing block, or no line at all, so this looks for the
 // shortest beginning of the text that fails in the same way.
 func locateSyntaxError(text []byte, cause error) (line int, message string) {
-	message, line = anchorName.ReplaceAllString(cause.Error(), ""), 1
+	message = anchorName.ReplaceAllString(cause.Error(), "")
+	line = 1
 	if match := syntaxError.FindStringSubmatch(message); match != nil {
 		message = strings.TrimPrefix(message, match[0])
 		if reported, err := strconv.Atoi(match[1]); err == nil {

@@ -105,7 +105,8 @@ func Choose[T any](s Source, n *yaml.Node, what string, otherwise T, choices ...
 	}
 	names := make([]string, len(choices))
 	for i, choice := range choices {
-		if names[i] = fmt.Sprint(choice); strings.EqualFold(names[i], n.Value) {
+		names[i] = fmt.Sprint(choice)
+		if strings.EqualFold(names[i], n.Value) {
 			return choice
 		}
 	}

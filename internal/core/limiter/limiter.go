@@ -54,12 +54,14 @@ type Limiter struct {
 func New(opts Options) *Limiter {
 	l := &Limiter{opts: opts, released: make(chan struct{})}
 	for _, s := range []*rate.Sometimes{&l.logDenial, &l.logShadow} {
-		s.First, s.Interval = 10, time.Second
+		s.First = 10
+		s.Interval = time.Second
 	}
 	for _, s := range []*rate.Sometimes{
 		&l.logUnmatched, &l.logUnknown, &l.logInvalid, &l.logPanic, &l.logUnreported, &l.logUnknownMeter,
 	} {
-		s.First, s.Interval = 3, 10*time.Second
+		s.First = 3
+		s.Interval = 10 * time.Second
 	}
 	return l
 }
@@ -75,7 +77,9 @@ func (l *Limiter) Decide(ctx context.Context, config *descriptors.Config, store 
 	}
 	switch err := config.Plan(call, &a.Plan); {
 	case errors.Is(err, descriptors.ErrValueTooLong):
-		a.TooLong, a.Over, a.Allowed = true, true, l.opts.Shadow
+		a.TooLong = true
+		a.Over = true
+		a.Allowed = l.opts.Shadow
 	case err != nil:
 		l.reportInvalid(err)
 		return fmt.Errorf("%w: %w", ErrBadCall, err)

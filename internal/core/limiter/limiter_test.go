@@ -56,12 +56,14 @@ func TestWaitingForRetryAfterAlwaysGetsThrough(t *testing.T) {
 		"descriptors: [{key: a, rate_limit: {unit: second, requests_per_unit: 2}}, {key: b, rate_limit: {unit: minute, requests_per_unit: 6}}]":                                   "a=1; b=1",
 		"descriptors: [{key: a, quota_mode: true, rate_limit: {unit: hour, requests_per_unit: 2}}, {key: b, quota_mode: true, rate_limit: {unit: minute, requests_per_unit: 3}}]": "a=1; b=1",
 	} {
-		r, denials := limitertest.New(t, "domain: api\n"+config), 0
+		r := limitertest.New(t, "domain: api\n"+config)
+		denials := 0
 		for range 300 {
 			r.Advance(37 * time.Millisecond)
 			if a := r.Ask(1, request); !a.Allowed {
 				denials++
-				if r.Advance(a.RetryAfter); !r.Ask(1, request).Allowed {
+				r.Advance(a.RetryAfter)
+				if !r.Ask(1, request).Allowed {
 					t.Fatalf("%s: denied after waiting %v", config, a.RetryAfter)
 				}
 			}
@@ -82,7 +84,8 @@ func TestQuotaModeDenialSparesOtherLimits(t *testing.T) {
 func TestQuotaWarnsOnceAcrossReplicas(t *testing.T) {
 	const policy = "{domain: api, rules: [{name: plan, tiers: {free: {quota: 20/month, overage: allow}, pro: {quota: 1000/month}}}]}"
 	testenv.AvoidMidnight()
-	redis, replicas := testenv.StartRedis(t), []*limitertest.Rig{limitertest.New(t, policy), limitertest.New(t, policy)}
+	redis := testenv.StartRedis(t)
+	replicas := []*limitertest.Rig{limitertest.New(t, policy), limitertest.New(t, policy)}
 	for _, r := range replicas {
 		store, err := redisstore.New(redis.URL(), redisstore.Options{Timeout: testenv.Patience})
 		testenv.Must(t, err)
@@ -95,7 +98,8 @@ func TestQuotaWarnsOnceAcrossReplicas(t *testing.T) {
 	}
 	callers.Wait()
 	refund := limitertest.Call("user=u tier=free")
-	refund.Hits, refund.Descriptors[0].Refund = 25, true
+	refund.Hits = 25
+	refund.Descriptors[0].Refund = true
 	replicas[0].Decide(t.Context(), refund)
 	replicas[1].Ask(20, "user=u tier=free")
 

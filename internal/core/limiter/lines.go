@@ -82,7 +82,8 @@ func (ls *lines) leave(uses []*lineUse) {
 func (ls *lines) drop(use *lineUse) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
-	if use.users--; use.users == 0 {
+	use.users--
+	if use.users == 0 {
 		delete(ls.byKey, use.key)
 	}
 }

@@ -92,7 +92,8 @@ type charge struct {
 func (m *model) decide(r request) outcome {
 	r["tier"] = m.tierOf(r)
 	o := outcome{Allowed: true, Tier: r["tier"]}
-	if o.Exempt = slices.ContainsFunc(m.Exempt, r.meets); o.Exempt {
+	o.Exempt = slices.ContainsFunc(m.Exempt, r.meets)
+	if o.Exempt {
 		return o
 	}
 	var rules []*rule
@@ -176,7 +177,8 @@ func chargesOf(rules []*rule, r request) (charges []charge) {
 
 // whoIs returns the attributes that tell the request's counter from others.
 func (rule *rule) whoIs(r request) (parts []string) {
-	by, captures := []string{"client"}, map[string]string{}
+	by := []string{"client"}
+	captures := map[string]string{}
 	if rule.By != nil {
 		by = *rule.By
 		captures, _ = r.capture(rule.Match["path"])
@@ -194,7 +196,8 @@ func (rule *rule) whoIs(r request) (parts []string) {
 			if name == "client" {
 				name = cmp.Or(r.ifPresent("user"), r.ifPresent("api_key"), "ip")
 			}
-			if value = r[name]; name == "ip" {
+			value = r[name]
+			if name == "ip" {
 				value = address
 				hasAddress = address != ""
 			}

@@ -45,7 +45,8 @@ func (p *places) leave(client string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.taken--
-	if p.byClient[client]--; p.byClient[client] == 0 {
+	p.byClient[client]--
+	if p.byClient[client] == 0 {
 		delete(p.byClient, client)
 	}
 }

@@ -216,7 +216,8 @@ func TestAnswersAgreeWithTheManual(t *testing.T) {
 				changed := proptest.Pick(rt, "changed", append([]string{"path"}, attributes...)...)
 				r[changed] = drawRequest(rt)[changed]
 				target := drawSpelling(rt, r["path"])
-				got, want := observe(rt, rig, callFor(r, target)), m.decide(maps.Clone(r))
+				got := observe(rt, rig, callFor(r, target))
+				want := m.decide(maps.Clone(r))
 				if !reflect.DeepEqual(got, want) {
 					rt.Fatalf("%s\n%v as %s\n got %+v\nwant %+v", text, r, target, got, want)
 				}

@@ -17,7 +17,8 @@ import (
 
 // report counts an answer, and logs a sample of those worth a look.
 func (l *Limiter) report(call *descriptors.Call, a *Answer, start time.Time) {
-	m, log := l.opts.Metrics, l.opts.Log
+	m := l.opts.Metrics
+	log := l.opts.Log
 	m.DecisionSeconds.Observe(time.Since(start).Seconds())
 	if a.Domain == nil {
 		m.CountCall("", metrics.UnknownDomain)
@@ -27,7 +28,8 @@ func (l *Limiter) report(call *descriptors.Call, a *Answer, start time.Time) {
 		return
 	}
 
-	domain, outcome := a.Domain.Name, metrics.Allowed
+	domain := a.Domain.Name
+	outcome := metrics.Allowed
 	switch {
 	case a.TooLong:
 		l.logInvalid.Do(func() { log.Warn("request refused (sampled)", "domain", domain, "error", descriptors.ErrValueTooLong) })
@@ -73,7 +75,8 @@ func (l *Limiter) reportVerdict(a *Answer, v Verdict, now time.Time) {
 		counts.ShadowDenied.Add(1)
 		l.logShadow.Do(func() { log("request would have been denied (sampled)") })
 	default:
-		if counts.Allowed.Add(1); v.Near {
+		counts.Allowed.Add(1)
+		if v.Near {
 			counts.NearLimit.Add(1)
 		}
 	}
@@ -82,8 +85,10 @@ func (l *Limiter) reportVerdict(a *Answer, v Verdict, now time.Time) {
 // reportQuota accounts for what a check added to a quota.
 func (l *Limiter) reportQuota(a *Answer, o *Outcome) {
 	m := l.opts.Metrics
-	c, r := o.Check, &o.Result
-	domain, rule := a.Domain.Name, o.Rule.Name
+	c := o.Check
+	r := &o.Result
+	domain := a.Domain.Name
+	rule := o.Rule.Name
 	// A local count would have every replica warn of the same crossing.
 	if c.Limit.Period == engine.NoPeriod || r.Degraded {
 		return

@@ -140,7 +140,8 @@ func (t *turnTaker) chargeRest(
 	d.Allowed = last.Allowed
 	d.At = last.At
 	if last.Degraded {
-		d.Degraded, d.Fallback = true, last.Fallback
+		d.Degraded = true
+		d.Fallback = last.Fallback
 	}
 	for n, i := range postponed {
 		d.Results[i] = last.Results[n]

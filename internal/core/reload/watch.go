@@ -58,7 +58,8 @@ func (w *Watcher) Run(ctx context.Context, force <-chan os.Signal) {
 	var failures <-chan error
 	if notifier, err := fsnotify.NewWatcher(); err == nil { // If not, polling will do.
 		defer notifier.Close()
-		events, failures = notifier.Events, notifier.Errors
+		events = notifier.Events
+		failures = notifier.Errors
 		_ = notifier.Add(filepath.Dir(w.source.Name))
 		_ = notifier.Add(w.source.Name)
 	}
@@ -77,7 +78,8 @@ func (w *Watcher) Run(ctx context.Context, force <-chan os.Signal) {
 		case <-settled:
 			settled = nil
 			if latest := w.read(); !latest.equal(pending) {
-				pending, settled = latest, time.After(settleTime)
+				pending = latest
+				settled = time.After(settleTime)
 			} else if !latest.equal(w.seen) {
 				_ = w.apply(latest, false)
 			}
@@ -92,7 +94,8 @@ func (w *Watcher) Run(ctx context.Context, force <-chan os.Signal) {
 		}
 		// A busy neighbour, such as a log, costs one read for each settleTime.
 		if settled == nil {
-			pending, settled = w.read(), time.After(settleTime)
+			pending = w.read()
+			settled = time.After(settleTime)
 		}
 	}
 }

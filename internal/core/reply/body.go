@@ -26,7 +26,8 @@ func appendDenial(b []byte, a *limiter.Answer) []byte {
 	if a.TooLong {
 		return append(b, tooLong...)
 	}
-	rule, check := a.Shown.Rule, a.Shown.Check
+	rule := a.Shown.Rule
+	check := a.Shown.Check
 	switch {
 	case !a.Shown.Counted:
 		b = append(b, strings.TrimSuffix(Unavailable, `."}}`)...)

@@ -24,7 +24,8 @@ type Reply struct {
 // Render replaces the contents of r, whose buffers it reuses. A descriptor file
 // gets nothing unless it lists header styles.
 func (r *Reply) Render(a *limiter.Answer) {
-	r.Headers, r.Body = r.Headers[:0], r.Body[:0]
+	r.Headers = r.Headers[:0]
+	r.Body = r.Body[:0]
 	if a.Domain == nil || !a.Domain.IsPolicy() && len(a.Domain.Headers) == 0 {
 		return
 	}
@@ -92,7 +93,8 @@ func (r *Reply) describeLimit(a *limiter.Answer, style descriptors.HeaderStyle) 
 		r.addNumber("X-RateLimit-Remaining", result.Remaining())
 		r.addNumber("X-RateLimit-Reset", shownTime(a).Unix())
 	case descriptors.HeadersIETF:
-		rule, limit := a.Shown.Rule, a.Shown.Check.Limit
+		rule := a.Shown.Rule
+		limit := a.Shown.Check.Limit
 		name := appendString(make([]byte, 0, 64), ruleName(rule))
 		policy := appendParameter(name, "q", limit.Count)
 		if window := limit.Length(); window%time.Second == 0 {

@@ -105,8 +105,12 @@ func (r *Recent) Top(now time.Time, n int) []Entry {
 func (r *Recent) rotateLocked(now time.Time) {
 	switch age := now.Sub(r.since); {
 	case age >= 2*recentSpan:
-		r.current, r.previous, r.since = NewSketch(recentSize), NewSketch(recentSize), now
+		r.current = NewSketch(recentSize)
+		r.previous = NewSketch(recentSize)
+		r.since = now
 	case age >= recentSpan:
-		r.current, r.previous, r.since = NewSketch(recentSize), r.current, r.since.Add(recentSpan)
+		r.previous = r.current
+		r.current = NewSketch(recentSize)
+		r.since = r.since.Add(recentSpan)
 	}
 }

@@ -16,7 +16,8 @@ func TestSketchFindsHeavyClientsInBoundedMemory(t *testing.T) {
 		if i%10 == 0 {
 			subject = "heavy\x1b[2J"
 		}
-		if s.Add("api", "plan", subject); len(s.counts) > size {
+		s.Add("api", "plan", subject)
+		if len(s.counts) > size {
 			t.Fatalf("holds %d clients", len(s.counts))
 		}
 	}

@@ -46,7 +46,8 @@ func (m message) each(visit func(wireField) error) error {
 		case protowire.VarintType:
 			f.number, n = protowire.ConsumeVarint(m.bytes[at:])
 		case protowire.BytesType:
-			if f.bytes, n = protowire.ConsumeBytes(m.bytes[at:]); n >= 0 {
+			f.bytes, n = protowire.ConsumeBytes(m.bytes[at:])
+			if n >= 0 {
 				f.text = m.text[at+n-len(f.bytes) : at+n]
 			}
 		default:
@@ -133,7 +134,8 @@ func decodeOverride(m message, o *descriptors.Override) error {
 		case varintTag(1):
 			o.Count = uint32(f.number)
 		case varintTag(2):
-			if o.Window = 0; uint32(f.number) < uint32(len(unitLengths)) {
+			o.Window = 0
+			if uint32(f.number) < uint32(len(unitLengths)) {
 				o.Window = unitLengths[uint32(f.number)]
 			}
 		}

@@ -51,7 +51,8 @@ func codeOf(over bool) uint64 {
 
 // encode returns the RateLimitResponse for x's answer, valid until x is reused.
 func (s *Service) encode(x *exchange) []byte {
-	w, a := writer{x.out[:0]}, &x.answer
+	w := writer{x.out[:0]}
+	a := &x.answer
 	w.number(1, codeOf(!a.Allowed))
 	if a.Domain != nil && !a.Domain.IsPolicy() && !a.TooLong {
 		w.descriptorStatuses(a, len(x.call.Descriptors))
@@ -59,7 +60,8 @@ func (s *Service) encode(x *exchange) []byte {
 		w.policyStatuses(a, len(x.call.Descriptors))
 	}
 
-	if x.reply.Render(a); len(x.reply.Headers) == 0 && s.opts.LimitHeaders != nil {
+	x.reply.Render(a)
+	if len(x.reply.Headers) == 0 && s.opts.LimitHeaders != nil {
 		x.reply.Headers = s.opts.LimitHeaders.appendTo(x.reply.Headers, a)
 	}
 	for _, h := range x.reply.Headers {
@@ -154,9 +156,11 @@ func (names *LimitHeaders) appendTo(headers []reply.Header, a *limiter.Answer) [
 		switch o := &a.Outcomes[i]; {
 		case !o.Counted:
 		case o.Role == rules.Enforced && o.Objects():
-			shown, least = o, 0
+			shown = o
+			least = 0
 		case o.Result.Remaining() < least:
-			shown, least = o, o.Result.Remaining()
+			shown = o
+			least = o.Result.Remaining()
 		}
 	}
 	if shown == nil {

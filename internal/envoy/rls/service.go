@@ -69,7 +69,8 @@ func (s *Service) serve(ctx context.Context, read func(*exchange) error) (respon
 	defer func() {
 		if cause := recover(); cause != nil {
 			s.opts.Limiter.ReportPanic(cause)
-			response, err = nil, status.Error(codes.Internal, "internal error")
+			response = nil
+			err = status.Error(codes.Internal, "internal error")
 		}
 	}()
 	x := s.exchanges.Get().(*exchange)

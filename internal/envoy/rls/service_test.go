@@ -19,7 +19,9 @@ import (
 )
 
 func serviceOf(r *limitertest.Rig, opts Options) *Service {
-	opts.Limiter, opts.Store, opts.Config = r.Limiter, r.Store, func() *descriptors.Config { return r.Config }
+	opts.Limiter = r.Limiter
+	opts.Store = r.Store
+	opts.Config = func() *descriptors.Config { return r.Config }
 	return New(opts)
 }
 
@@ -56,18 +58,21 @@ func descriptor(key, more string) string {
 func TestReferenceAnswers(t *testing.T) {
 	config, err := descriptors.Load("testdata/reference/config", descriptors.Options{})
 	testenv.Must(t, err)
-	single, cluster := testenv.StartRedis(t), testenv.StartCluster(t)
+	single := testenv.StartRedis(t)
+	cluster := testenv.StartCluster(t)
 	for name, url := range map[string]string{"memory": "", "Redis": single.URL(), "Cluster": cluster.URL()} {
 		t.Run(name, func(t *testing.T) {
 			r := limitertest.New(t, "domain: unused")
-			if r.Config = config; url != "" {
+			r.Config = config
+			if url != "" {
 				testenv.AvoidMidnight()
 				store, err := redisstore.New(url, redisstore.Options{Timeout: testenv.Patience})
 				testenv.Must(t, err)
 				defer store.Close()
 				r.Store = store
 			}
-			s, calls := serviceOf(r, Options{}), 0
+			s := serviceOf(r, Options{})
+			calls := 0
 			for line := range strings.Lines(testenv.ReadFile(t, "testdata/reference/calls.jsonl")) {
 				var c struct{ Call, Answer json.RawMessage }
 				testenv.Must(t, json.Unmarshal([]byte(line), &c))
@@ -75,7 +80,8 @@ func TestReferenceAnswers(t *testing.T) {
 				for _, status := range got.GetStatuses() {
 					status.DurationUntilReset = nil
 				}
-				if calls++; !proto.Equal(got, response(t, string(c.Answer))) {
+				calls++
+				if !proto.Equal(got, response(t, string(c.Answer))) {
 					t.Fatalf("line %d: %s\n got %v\nwant %s", calls, c.Call, got, c.Answer)
 				}
 			}

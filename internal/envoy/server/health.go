@@ -37,7 +37,8 @@ func newHealth(needs settings.Health, source *reload.Source, store *backend.Stor
 
 // healthy returns why /healthcheck fails.
 func (h *health) healthy() error {
-	config, redisErr := h.source.Config(), h.store.Err()
+	config := h.source.Config()
+	redisErr := h.store.Err()
 	if redisErr == nil {
 		h.redisSeen.Store(true)
 	}

@@ -69,7 +69,8 @@ func Run(cfg settings.Settings, log *slog.Logger, signals Signals) error {
 
 	opts := rls.Options{Limiter: s.limiter, Store: s.store.Store, Config: s.source.Config, LimitHeaders: cfg.LimitHeaders, EchoMetadata: cfg.EchoMetadata}
 	if s.stats != nil {
-		opts.OnAnswer, opts.OnGRPC = s.stats.CountAnswer, s.stats.CountGRPC
+		opts.OnAnswer = s.stats.CountAnswer
+		opts.OnGRPC = s.stats.CountGRPC
 	}
 	if cfg.Tracing.Protocol != tracing.Off {
 		tracer, err := tracing.New(ctx, cfg.Tracing, log)

@@ -53,7 +53,8 @@ SIGHUP reloads the configuration. SIGTERM drains and stops.
 
 func (s *Settings) flags() *pflag.FlagSet {
 	f := pflag.NewFlagSet("envoy-rls", pflag.ContinueOnError)
-	f.SortFlags, f.Usage = false, func() {}
+	f.SortFlags = false
+	f.Usage = func() {}
 	f.StringVar(&s.Config, "config", s.Config, "policy or descriptor file, or a directory of them, at `PATH`; reloaded on change")
 	f.BoolVar(&s.Load.MergeDomains, "merge-domains", s.Load.MergeDomains, "let several descriptor files share a domain")
 	f.BoolVar(&s.Shadow, "shadow", s.Shadow, "count and report, but let every request through")

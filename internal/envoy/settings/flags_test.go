@@ -37,7 +37,8 @@ func TestBadSettings(t *testing.T) {
 }
 
 func TestEveryFlagIsInTheManual(t *testing.T) {
-	manual, s := testenv.ReadFile(t, testenv.Root("docs", "server.md")), Default()
+	manual := testenv.ReadFile(t, testenv.Root("docs", "server.md"))
+	s := Default()
 	s.flags().VisitAll(func(f *pflag.Flag) {
 		if !strings.Contains(manual, "`--"+f.Name+"`") {
 			t.Errorf("docs/server.md lacks --%s", f.Name)

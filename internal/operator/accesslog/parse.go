@@ -121,7 +121,8 @@ var timeLayouts = []string{
 // parseTime returns the zero time if text is not a time from 1973 to 2096.
 func (p *parser) parseTime(text string) time.Time {
 	if text != p.timeText {
-		p.timeText, p.time = text, parseTime(text)
+		p.timeText = text
+		p.time = parseTime(text)
 	}
 	return p.time
 }

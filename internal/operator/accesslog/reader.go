@@ -93,7 +93,8 @@ func (r *Reader) Next() (Request, error) {
 			}
 		}
 		l := r.logs[earliest]
-		r.sequence, r.size = r.sequence+1, r.size+l.size
+		r.sequence = r.sequence + 1
+		r.size = r.size + l.size
 		r.window = append(r.window, waiting{l.next.Time.UnixMicro(), r.sequence, &sized{l.next, l.size}})
 		heap.Fix(&r.window, len(r.window)-1)
 		if more, err := r.advance(l); err != nil {
@@ -115,7 +116,8 @@ func (r *Reader) advance(l *log) (bool, error) {
 	for {
 		raw, err := l.lines.ReadSlice('\n')
 		// Joined files have a byte-order mark where each began.
-		line, tooLong := string(bytes.TrimSpace(bytes.TrimPrefix(raw, []byte("\uFEFF")))), false
+		line := string(bytes.TrimSpace(bytes.TrimPrefix(raw, []byte("\uFEFF"))))
+		tooLong := false
 		for errors.Is(err, bufio.ErrBufferFull) {
 			_, err = l.lines.ReadSlice('\n')
 			tooLong = true
@@ -130,10 +132,12 @@ func (r *Reader) advance(l *log) (bool, error) {
 			continue
 		}
 		if request, ok := l.parse(line); ok && !tooLong {
-			l.next, l.size = request, len(line)
+			l.next = request
+			l.size = len(line)
 			return true, nil
 		}
-		if r.Unreadable++; r.FirstUnreadable == nil {
+		r.Unreadable++
+		if r.FirstUnreadable == nil {
 			r.FirstUnreadable = &BadLine{l.name, l.number, display.Clip(line)}
 		}
 	}

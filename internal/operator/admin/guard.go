@@ -15,7 +15,8 @@ func (s *Server) isOperator(r *http.Request) bool {
 		return s.Loopback
 	}
 	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	got, want := sha256.Sum256([]byte(token)), sha256.Sum256([]byte(s.Token))
+	got := sha256.Sum256([]byte(token))
+	want := sha256.Sum256([]byte(s.Token))
 	return strings.EqualFold(scheme, "Bearer") && subtle.ConstantTimeCompare(got[:], want[:]) == 1
 }
 

@@ -48,7 +48,8 @@ func TestWhoMayUseWhichRoute(t *testing.T) {
 			"POST " + ExplainPath: c.writes, "POST " + UsagePath: c.writes, "POST " + ResetPath: c.writes,
 		} {
 			method, path, _ := strings.Cut(route, " ")
-			request, got := httptest.NewRequest(method, "http://"+c.host+path, strings.NewReader(`{"attributes":["user=alice"]}`)), httptest.NewRecorder()
+			request := httptest.NewRequest(method, "http://"+c.host+path, strings.NewReader(`{"attributes":["user=alice"]}`))
+			got := httptest.NewRecorder()
 			request.Header.Set("Content-Type", "application/json")
 			if name, value, found := strings.Cut(c.header, ": "); found {
 				request.Header.Set(name, value)
@@ -75,7 +76,8 @@ func TestOnlyAnOperatorSeesAFilesText(t *testing.T) {
 		Ready: func() bool { return true }, Token: "s3cret",
 	}).Handler()
 	status := func(token string) string {
-		request, got := httptest.NewRequest(http.MethodGet, StatusPath, nil), httptest.NewRecorder()
+		request := httptest.NewRequest(http.MethodGet, StatusPath, nil)
+		got := httptest.NewRecorder()
 		request.Header.Set("Authorization", "Bearer "+token)
 		handler.ServeHTTP(got, request)
 		return got.Body.String()

@@ -34,7 +34,8 @@ func ask[Reply any](cmd *cobra.Command, f adminFlags, path string, q *inspect.Qu
 	if !strings.Contains(base, "://") {
 		base = "http://" + base
 	}
-	method, body := http.MethodGet, []byte(nil)
+	method := http.MethodGet
+	body := []byte(nil)
 	if q != nil {
 		method = http.MethodPost
 		if body, err = json.Marshal(q); err != nil {

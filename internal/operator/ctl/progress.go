@@ -27,7 +27,8 @@ func (p *progress) watch(input io.Reader) io.Reader {
 	sized := false
 	if file, isFile := input.(*os.File); isFile {
 		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
-			p.total, sized = p.total+info.Size(), true
+			p.total = p.total + info.Size()
+			sized = true
 		}
 	}
 	p.unsized = p.unsized || !sized

@@ -33,7 +33,8 @@ as a rule that can never match, or a tier that a rule leaves with no limit.`,
 			failed := 0
 			for _, path := range paths {
 				v := validate(path, config.opts)
-				if results = append(results, v); !v.Valid || strict && len(v.Warnings) > 0 {
+				results = append(results, v)
+				if !v.Valid || strict && len(v.Warnings) > 0 {
 					failed++
 				}
 			}
@@ -62,9 +63,11 @@ func validate(path string, opts descriptors.Options) validation {
 		}
 		return v
 	}
-	v.Valid, v.Warnings = true, append(v.Warnings, config.Warnings...)
+	v.Valid = true
+	v.Warnings = append(v.Warnings, config.Warnings...)
 	for _, domain := range config.Domains() {
-		v.Domains, v.Rules = v.Domains+1, v.Rules+len(domain.Rules)
+		v.Domains = v.Domains + 1
+		v.Rules = v.Rules + len(domain.Rules)
 	}
 	return v
 }

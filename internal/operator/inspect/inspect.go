@@ -123,7 +123,8 @@ func Reset(ctx context.Context, config *descriptors.Config, store engine.Store, 
 	var own []engine.Check
 	for i := range report.Counters {
 		if c := &report.Counters[i]; !c.Shared || len(q.Rules) > 0 {
-			own, c.Cleared = append(own, checks[i]), true
+			own = append(own, checks[i])
+			c.Cleared = true
 		}
 	}
 	return report, store.Reset(ctx, own)
@@ -142,7 +143,9 @@ func read(ctx context.Context, config *descriptors.Config, store engine.Store, q
 	var checks []engine.Check
 	for i, c := range plan.Checks {
 		if m := plan.Matches[i]; len(q.Rules) == 0 || slices.Contains(q.Rules, m.Rule.Name) {
-			c.Cost, c.Shadow, c.OnFailure = 0, true, engine.FallbackError
+			c.Cost = 0
+			c.Shadow = true
+			c.OnFailure = engine.FallbackError
 			checks = append(checks, c)
 			report.Counters = append(report.Counters, Counter{Rule: m.Rule.Name, Client: display.Client(c.Subject), Description: c.Limit.String(), Shared: m.Shared})
 		}
@@ -158,7 +161,11 @@ func read(ctx context.Context, config *descriptors.Config, store engine.Store, q
 	}
 	for i, r := range d.Results {
 		c := &report.Counters[i]
-		c.Limit, c.Used, c.Remaining, c.Overage, c.ResetSeconds = r.Limit, r.Used, r.Remaining(), max(0, r.Used-r.Limit), reply.ResetSeconds(r.Reset)
+		c.Limit = r.Limit
+		c.Used = r.Used
+		c.Remaining = r.Remaining()
+		c.Overage = max(0, r.Used-r.Limit)
+		c.ResetSeconds = reply.ResetSeconds(r.Reset)
 	}
 	return report, checks, nil
 }

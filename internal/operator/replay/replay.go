@@ -99,10 +99,13 @@ func Run(ctx context.Context, opts Options, inputs []accesslog.Input) (Report, e
 		return Report{}, err
 	}
 
-	r.report.Unreadable, r.report.FirstUnreadable = logs.Unreadable, logs.FirstUnreadable
+	r.report.Unreadable = logs.Unreadable
+	r.report.FirstUnreadable = logs.FirstUnreadable
 	r.report.Clients = top.Top(opts.Clients, r.denied)
 	for _, rule := range r.report.Rules {
-		rule.P50, rule.P99, rule.Peak = rule.percentile(50), rule.percentile(99), rule.percentile(100)
+		rule.P50 = rule.percentile(50)
+		rule.P99 = rule.percentile(99)
+		rule.Peak = rule.percentile(100)
 	}
 	return r.report, nil
 }
@@ -145,8 +148,10 @@ func (r *replay) decideAll(ctx context.Context, logs *accesslog.Reader) error {
 }
 
 func (r *replay) decide(ctx context.Context, request accesslog.Request) error {
-	report, a := &r.report, &r.answer
-	if report.Requests++; report.From.IsZero() {
+	report := &r.report
+	a := &r.answer
+	report.Requests++
+	if report.From.IsZero() {
 		report.From = request.Time.UTC()
 	}
 	if request.Time.Before(report.To) {
@@ -227,7 +232,8 @@ func (r *replay) record(v limiter.Verdict) {
 func (r *RuleReport) percentile(rank int64) int {
 	var seen int64
 	for percent, requests := range r.byPercent {
-		if seen += requests; seen*100 >= r.Requests*rank {
+		seen += requests
+		if seen*100 >= r.Requests*rank {
 			return percent
 		}
 	}

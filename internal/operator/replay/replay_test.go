@@ -52,7 +52,8 @@ func TestDescriptorFile(t *testing.T) {
 
 func BenchmarkReplay(b *testing.B) {
 	const lines = 500_000
-	policy, start := testenv.ReadFile(b, testenv.Root("examples", "policy.yaml")), testenv.NewClock().Now()
+	policy := testenv.ReadFile(b, testenv.Root("examples", "policy.yaml"))
+	start := testenv.NewClock().Now()
 	for _, format := range []struct{ name, layout, line string }{
 		{"combined", "02/Jan/2006:15:04:05 -0700", `%s - - [%s] "GET /projects/%d/issues HTTP/1.1" 200 512 "-" "Mozilla/5.0 (X11; Linux x86_64)"`},
 		{"envoy", "2006-01-02T15:04:05.000Z", `[%[2]s] "GET /projects/%[3]d/issues HTTP/1.1" 200 - 0 512 3 2 "%[1]s" "Mozilla/5.0" "cc21d9b0-cf5c" "api" "10.0.2.1:80"`},

@@ -115,7 +115,8 @@ func (e *env) store(s *settings.Settings) {
 }
 
 func (e *env) redisURL() string {
-	scheme, query := "redis", url.Values{}
+	scheme := "redis"
+	query := url.Values{}
 	if e.boolean("REDIS_TLS", false) {
 		scheme = "rediss"
 		for option, name := range map[string]string{"tls_ca": "REDIS_TLS_CACERT", "tls_cert": "REDIS_TLS_CLIENT_CERT", "tls_key": "REDIS_TLS_CLIENT_KEY"} {
@@ -136,15 +137,18 @@ func (e *env) redisURL() string {
 		if !found {
 			e.failf("with REDIS_TYPE=sentinel, REDIS_URL must be MASTER,HOST:PORT,...")
 		}
-		scheme, address = scheme+"+sentinel", sentinels+"/"+url.PathEscape(master)
+		scheme = scheme + "+sentinel"
+		address = sentinels + "/" + url.PathEscape(master)
 		if user, password := splitAuth(e.get("REDIS_SENTINEL_AUTH")); password != "" {
 			query.Set("sentinel_username", user)
 			query.Set("sentinel_password", password)
 		}
 	case kind == "cluster":
-		scheme, address = scheme+"+cluster", strings.ReplaceAll(address, "redis://", "")
+		scheme = scheme + "+cluster"
+		address = strings.ReplaceAll(address, "redis://", "")
 	case isURL:
-		if address = rest; givenScheme != "redis" {
+		address = rest
+		if givenScheme != "redis" {
 			scheme = givenScheme
 		}
 	case e.choice("REDIS_SOCKET_TYPE", "unix", "tcp", "tcp4", "tcp6") == "unix":
@@ -152,7 +156,8 @@ func (e *env) redisURL() string {
 		if strings.Contains(address, ":") && !strings.Contains(address, "/") {
 			e.failf("REDIS_URL looks like HOST:PORT, but REDIS_SOCKET_TYPE is unix; set it to tcp")
 		}
-		scheme, address = "unix", (&url.URL{Path: path}).EscapedPath()
+		scheme = "unix"
+		address = (&url.URL{Path: path}).EscapedPath()
 	}
 
 	if user, password := splitAuth(e.get("REDIS_AUTH")); password != "" && !strings.Contains(address, "@") {
@@ -221,8 +226,10 @@ func (e *env) stats() *hitstats.Options {
 		FlushInterval:  max(e.duration("STATS_FLUSH_INTERVAL", 10*time.Second), 10*time.Millisecond),
 	}
 	if e.boolean("USE_PROMETHEUS", false) {
-		o.PrometheusAddr, o.PrometheusPath = e.text("PROMETHEUS_ADDR", ":9090"), e.text("PROMETHEUS_PATH", "/metrics")
-		o.MapperFile, o.Milliseconds = e.get("PROMETHEUS_MAPPER_YAML"), e.boolean("PROMETHEUS_RESPONSE_TIME_AS_MILLISECONDS", false)
+		o.PrometheusAddr = e.text("PROMETHEUS_ADDR", ":9090")
+		o.PrometheusPath = e.text("PROMETHEUS_PATH", "/metrics")
+		o.MapperFile = e.get("PROMETHEUS_MAPPER_YAML")
+		o.Milliseconds = e.boolean("PROMETHEUS_RESPONSE_TIME_AS_MILLISECONDS", false)
 	}
 	if o.DogStatsD || e.boolean("USE_STATSD", o.PrometheusAddr == "") {
 		o.StatsDAddr = e.addr("STATSD_HOST", "localhost", "STATSD_PORT", 8125)

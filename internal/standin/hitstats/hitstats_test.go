@@ -28,7 +28,8 @@ func count(t *testing.T, r *limitertest.Rig, s *Stats, attributes string, hits u
 
 func counted(t *testing.T, opts Options) *Stats {
 	opts.NearLimitRatio = 0.8
-	r, s := limitertest.New(t, config), New(opts)
+	r := limitertest.New(t, config)
+	s := New(opts)
 	for _, hits := range []uint32{7, 2, 4, 1} {
 		count(t, r, s, "plan=free user=u; ip=192.0.2.1", hits)
 		s.CountGRPC(3 * time.Millisecond)
@@ -69,7 +70,8 @@ mappings:
 }
 
 func TestNamesFromRequestsAreCapped(t *testing.T) {
-	r, s := limitertest.New(t, config), New(Options{})
+	r := limitertest.New(t, config)
+	s := New(Options{})
 	count(t, r, s, "ip=a|c\xff\x01"+strings.Repeat("x", 9000), 1)
 	for i := range MaxRequestNames + 99 {
 		count(t, r, s, fmt.Sprint("ip=", i), 1)
@@ -100,7 +102,9 @@ func TestStatsD(t *testing.T) {
 	testenv.Must(t, err)
 	testenv.Contains(t, string(text), "ratelimit.service.rate_limit.api.plan_free.user.over_limit.__zone=eu:4|c\n", "ShouldRateLimit.response_time.__zone=eu:3|ms|@0.24999")
 
-	opts.StatsDAddr, opts.UDP, opts.DogStatsD = datagrams.LocalAddr().String(), true, true
+	opts.StatsDAddr = datagrams.LocalAddr().String()
+	opts.UDP = true
+	opts.DogStatsD = true
 	counted(t, opts).PushStatsD(done, log)
 	packet := make([]byte, maxPacket)
 	n, _, err := datagrams.ReadFrom(packet)

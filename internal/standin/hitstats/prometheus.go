@@ -42,11 +42,13 @@ func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func (c collector) Collect(out chan<- prometheus.Metric) {
 	// Statistics that get the same name and labels are summed.
-	sums, named := map[string]float64{}, map[string]series{}
+	sums := map[string]float64{}
+	named := map[string]series{}
 	for stat, value := range c.stats.counters() {
 		if s, kept := c.seriesOf(stat, mapper.MetricTypeCounter); kept {
 			id := fmt.Sprintf("%s %q", s.name, s.labels)
-			sums[id], named[id] = sums[id]+float64(value)*s.scale, s
+			sums[id] = sums[id] + float64(value)*s.scale
+			named[id] = s
 		}
 	}
 	for id, s := range named {
@@ -67,7 +69,8 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	for ms, calls := range c.stats.responseTimes() {
 		value := float64(ms) * s.scale
-		count, sum = count+uint64(calls), sum+value*float64(calls)
+		count = count + uint64(calls)
+		sum = sum + value*float64(calls)
 		for bound := range buckets {
 			if value <= bound {
 				buckets[bound] += uint64(calls)
@@ -87,7 +90,8 @@ func (c collector) seriesOf(stat string, kind mapper.MetricType) (s series, kept
 		if mapping.Action == mapper.ActionTypeDrop {
 			return s, false
 		}
-		s.name, s.labels = mapping.Name, labels
+		s.name = mapping.Name
+		s.labels = labels
 		if mapping.Scale.Set {
 			s.scale = mapping.Scale.Val
 		}
@@ -98,7 +102,8 @@ func (c collector) seriesOf(stat string, kind mapper.MetricType) (s series, kept
 	labels := prometheus.Labels{}
 	maps.Copy(labels, c.stats.opts.Tags)
 	maps.Copy(labels, s.labels)
-	s.name, s.labels = mapper.EscapeMetricName(s.name), labels
+	s.name = mapper.EscapeMetricName(s.name)
+	s.labels = labels
 	return s, true
 }
 
@@ -107,13 +112,17 @@ func (c collector) builtIn(s *series) {
 	const prefix = "ratelimit_service_"
 	method := prometheus.Labels{"grpc_method": "ShouldRateLimit"}
 	if kind, isError := strings.CutPrefix(s.name, errorsPrefix); isError {
-		s.name, s.labels = prefix+"should_rate_limit_error", prometheus.Labels{"err_type": kind}
+		s.name = prefix + "should_rate_limit_error"
+		s.labels = prometheus.Labels{"err_type": kind}
 	}
 	switch s.name {
 	case requestsStat:
-		s.name, s.labels = prefix+"total_requests", method
+		s.name = prefix + "total_requests"
+		s.labels = method
 	case timerStat:
-		if s.name, s.labels = prefix+"response_time_seconds", method; !c.stats.opts.Milliseconds {
+		s.name = prefix + "response_time_seconds"
+		s.labels = method
+		if !c.stats.opts.Milliseconds {
 			s.scale = 0.001
 		}
 	}
@@ -123,7 +132,8 @@ func (c collector) builtIn(s *series) {
 	if !isHits || last < 2 || !slices.Contains(hitSuffixes[:domainNotFound], parts[last]) {
 		return
 	}
-	s.name, s.labels = prefix+"rate_limit_"+parts[last], prometheus.Labels{"domain": parts[0], "key1": parts[1]}
+	s.name = prefix + "rate_limit_" + parts[last]
+	s.labels = prometheus.Labels{"domain": parts[0], "key1": parts[1]}
 	if last > 2 {
 		s.labels["key2"] = parts[2]
 	}

@@ -81,19 +81,22 @@ func (p *pusher) lines() (lines []string) {
 	}
 	atEnd := ""
 	if p.stats.opts.DogStatsD && len(tags) > 0 {
-		inName, atEnd = "", "|#"+strings.Join(tags, ",")
+		inName = ""
+		atEnd = "|#" + strings.Join(tags, ",")
 	}
 
 	for stat, value := range p.stats.counters() {
 		if change := value - p.sent[stat]; change > 0 {
-			lines, p.sent[stat] = append(lines, fmt.Sprintf("%s%s:%d|c%s\n", stat, inName, change, atEnd)), value
+			lines = append(lines, fmt.Sprintf("%s%s:%d|c%s\n", stat, inName, change, atEnd))
+			p.sent[stat] = value
 		}
 	}
 	for ms, calls := range p.stats.responseTimes() {
 		// One line stands for all the calls of equal time, by its sample rate.
 		if change := calls - p.sentTimes[ms]; change > 0 {
 			rate := strconv.FormatFloat(1/(float64(change)+1e-6), 'f', -1, 64) // Receivers round 1/rate down.
-			lines, p.sentTimes[ms] = append(lines, fmt.Sprintf("%s%s:%d|ms|@%s%s\n", timerStat, inName, ms, rate, atEnd)), calls
+			lines = append(lines, fmt.Sprintf("%s%s:%d|ms|@%s%s\n", timerStat, inName, ms, rate, atEnd))
+			p.sentTimes[ms] = calls
 		}
 	}
 	return lines

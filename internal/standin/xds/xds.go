@@ -65,14 +65,16 @@ func New(opts Options, source *reload.Source, log *slog.Logger) (*Client, error)
 
 // Run keeps a stream open until ctx is done.
 func (c *Client) Run(ctx context.Context) {
-	backoff, reported := c.opts.MinBackoff, false
+	backoff := c.opts.MinBackoff
+	reported := false
 	for {
 		answered, err := c.subscribe(ctx)
 		if ctx.Err() != nil {
 			return
 		}
 		if answered {
-			backoff, reported = c.opts.MinBackoff, false
+			backoff = c.opts.MinBackoff
+			reported = false
 		}
 		if !reported {
 			c.log.Warn("no xDS stream; keeping the configuration in force and reconnecting", "server", c.opts.Server, "error", err)
@@ -140,7 +142,8 @@ func (c *Client) subscribe(ctx context.Context) (answered bool, err error) {
 			refused = response
 			request.ErrorDetail = status.New(codes.InvalidArgument, strings.ToValidUTF8(err.Error(), "?")).Proto()
 		} else {
-			refused, c.version = nil, response.GetVersionInfo()
+			refused = nil
+			c.version = response.GetVersionInfo()
 		}
 		request.VersionInfo = c.version
 	}

@@ -72,7 +72,8 @@ func Start(t testing.TB, socket string) *Peer {
 func (p *Peer) Configure(entries map[string]Entry) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.entries, p.push = entries, p.push+1
+	p.entries = entries
+	p.push = p.push + 1
 }
 
 // ServeHTTP runs the plugin on a request. Like Kong, it answers 500 if the
@@ -159,7 +160,8 @@ func (p *Peer) keep(l *link) {
 	l.peeked = make(chan error, 1)
 	go func(peeked chan<- error) {
 		_, err := l.in.Peek(1)
-		if peeked <- err; err != nil {
+		peeked <- err
+		if err != nil {
 			l.close()
 		}
 	}(l.peeked)
@@ -217,7 +219,8 @@ func (p *Peer) call(call *protocol.RpcCall, r *request) (*protocol.RpcReturn, er
 		p.keep(l)
 		return &answer, nil
 	}
-	if l.close(); errors.Is(err, errExited) {
+	l.close()
+	if errors.Is(err, errExited) {
 		err = nil
 	}
 	return &answer, err

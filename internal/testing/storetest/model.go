@@ -32,11 +32,15 @@ func (t tally) after(l engine.Limit, now int64) tally {
 	case engine.SlidingWindow:
 		for range 2 {
 			if now >= t.start+window {
-				t.start, t.previous, t.current = t.start+window, t.current, 0
+				t.start = t.start + window
+				t.previous = t.current
+				t.current = 0
 			}
 		}
-		if t.at = now; t.previous+t.current == 0 || t.used(l) == 0 {
-			t.start, t.previous = now, 0
+		t.at = now
+		if t.previous+t.current == 0 || t.used(l) == 0 {
+			t.start = now
+			t.previous = 0
 		}
 	case engine.FixedWindow:
 		end := l.WindowEnd(time.UnixMicro(now))
@@ -118,7 +122,8 @@ func (t tally) wait(l engine.Limit, target int64) time.Duration {
 		return time.Duration(t.end-t.at) * time.Microsecond
 	}
 	if target < 0 { // Queue up behind the checks that come first.
-		t, target = t.add(l, min(-target, engine.MaxCount)), 0
+		t = t.add(l, min(-target, engine.MaxCount))
+		target = 0
 	}
 	low, high := int64(0), int64(1<<52)
 	for low < high {
@@ -151,7 +156,9 @@ func (m *Model) Decide(now time.Time, checks []engine.Check) engine.Decision {
 	held := map[engine.Key]int64{}
 	var later []func()
 	for i, c := range checks {
-		key, l, r := c.Key(), c.Limit, &d.Results[i]
+		key := c.Key()
+		l := c.Limit
+		r := &d.Results[i]
 		cost := min(max(c.Cost, -engine.MaxCount), engine.MaxCount)
 		leaky := l.Algorithm == engine.LeakyBucket && l.Count > 0 && cost <= l.Count
 		target := l.Capacity() - held[key] - max(cost, 0)
@@ -178,7 +185,10 @@ func (m *Model) Decide(now time.Time, checks []engine.Check) engine.Decision {
 					r.Delay = delay
 				}
 			}
-			r.Limit, r.Used, r.Peak, r.Reset = l.Capacity(), t.used(l), t.peak, t.wait(l, 0)
+			r.Limit = l.Capacity()
+			r.Used = t.used(l)
+			r.Peak = t.peak
+			r.Reset = t.wait(l, 0)
 			if l.Algorithm == engine.FixedWindow {
 				r.Reset = time.UnixMicro(t.end).Sub(now)
 			}

@@ -55,7 +55,8 @@ var sharedStories = map[string]func(*story, engine.Algorithm){
 	},
 	"a denial charges no limit": func(s *story, a engine.Algorithm) {
 		c, _ := s.filled(a)
-		daily, shared := c, of("everyone", perMinute(a, 100))
+		daily := c
+		shared := of("everyone", perMinute(a, 100))
 		daily.Name = "daily"
 		s.denies(shared, daily, c)
 		s.denies(c, shared, daily)
@@ -92,7 +93,8 @@ var sharedStories = map[string]func(*story, engine.Algorithm){
 	},
 	"overage is counted only for allowed requests": func(s *story, a engine.Algorithm) {
 		c, capacity := s.filled(a)
-		c.Shadow, c.Charge = true, engine.ChargeIfAllowed
+		c.Shadow = true
+		c.Charge = engine.ChargeIfAllowed
 		s.allows(c)
 		s.denies(c, of("bob", perMinute(a, 0)))
 		s.used(c, capacity+1)

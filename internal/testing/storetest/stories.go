@@ -105,7 +105,8 @@ var stories = map[string]func(*story){
 		s.Advance(tick)
 		equal(s, "a March that loses an hour", s.allows(c).Reset, (31*24-1)*time.Hour)
 
-		c.Limit.Count, c.Limit.Location = 100, nil
+		c.Limit.Count = 100
+		c.Limit.Location = nil
 		equal(s, "used after an upgrade", s.allows(c).Used, 2)
 	},
 	"a change of time zone gives each period one allowance": func(s *story) {
@@ -132,7 +133,8 @@ var stories = map[string]func(*story){
 		s.allows(c)
 	},
 	"checks on one bucket each go by their own rate": func(s *story) {
-		slow, fast := perMinute(engine.TokenBucket, 1), perMinute(engine.TokenBucket, 60)
+		slow := perMinute(engine.TokenBucket, 1)
+		fast := perMinute(engine.TokenBucket, 60)
 		s.allows(slow)
 		s.Advance(time.Second)
 		d := s.decide(slow, fast)

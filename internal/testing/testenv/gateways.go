@@ -71,7 +71,9 @@ type Kong struct {
 // StartKong returns once Kong and the plugin server are listening.
 func StartKong(t testing.TB, opts KongOptions) *Kong {
 	t.Helper()
-	proxy, admin, prefix := FreeAddr(t), FreeAddr(t), ShortDir(t)
+	proxy := FreeAddr(t)
+	admin := FreeAddr(t)
+	prefix := ShortDir(t)
 	k := &Kong{URL: "http://" + proxy, AdminURL: "http://" + admin, Prefix: prefix, env: append(opts.Env,
 		"KONG_DATABASE=off", "KONG_ANONYMOUS_REPORTS=off", "KONG_ADMIN_GUI_LISTEN=off", "KONG_STATUS_LISTEN=off",
 		"KONG_PROXY_ACCESS_LOG=off", "KONG_NGINX_DAEMON=off", fmt.Sprint("KONG_NGINX_WORKER_PROCESSES=", opts.Workers),

@@ -133,7 +133,9 @@ func Start(t testing.TB, env []string, program string, args ...string) *Process 
 	t.Helper()
 	p := &Process{cmd: exec.Command(program, args...), exited: make(chan struct{})}
 	p.cmd.Env = append([]string{"PATH=" + os.Getenv("PATH")}, env...)
-	p.cmd.Stdout, p.cmd.Stderr, p.cmd.WaitDelay = &p.Log, &p.Log, time.Second
+	p.cmd.Stdout = &p.Log
+	p.cmd.Stderr = &p.Log
+	p.cmd.WaitDelay = time.Second
 	if err := p.cmd.Start(); err != nil {
 		t.Fatalf("%v (`make tools` installs what the tests need)", err)
 	}

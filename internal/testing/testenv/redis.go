@@ -168,7 +168,8 @@ func (c *Cluster) startNode(t testing.TB) *Redis {
 // AddReplica starts a replica of master, and returns once it could take over.
 func (c *Cluster) AddReplica(t testing.TB, master *Redis) *Redis {
 	t.Helper()
-	replica, masterID := c.startNode(t), master.Do(t, "cluster", "myid")
+	replica := c.startNode(t)
+	masterID := master.Do(t, "cluster", "myid")
 	replica.awaitReply(t, masterID, "cluster", "nodes")
 	replica.Do(t, "cluster", "replicate", masterID)
 	replica.awaitReply(t, "master_link_status:up", "info", "replication")
@@ -181,7 +182,8 @@ func (c *Cluster) AddReplica(t testing.TB, master *Redis) *Redis {
 // MoveSlot migrates a slot one key at a time, calling between after each step.
 func (c *Cluster) MoveSlot(t testing.TB, slot int, from, to *Redis, between func()) {
 	t.Helper()
-	number, toID := fmt.Sprint(slot), to.Do(t, "cluster", "myid")
+	number := fmt.Sprint(slot)
+	toID := to.Do(t, "cluster", "myid")
 	to.Do(t, "cluster", "setslot", number, "importing", from.Do(t, "cluster", "myid"))
 	from.Do(t, "cluster", "setslot", number, "migrating", toID)
 	for {
