@@ -29,7 +29,8 @@ func writeChart(path string, panels []panel) {
 	}
 	bar := func(micros float64, colour string) int {
 		length := int(barWidth * micros / longest)
-		fmt.Fprintf(&body, "<rect x=\"%d\" y=\"%d\" width=\"%d\" height=\"15\" fill=\"%s\"/>\n", left, y-12, length, colour)
+		fmt.Fprintf(&body, "<rect x=\"%d\" y=\"%d\" width=\"%d\" height=\"15\" fill=\"%s\"/>\n", left, y-12, length,
+			colour)
 		return length
 	}
 	text(12, "", "CPU microseconds a call at saturation, server plus Redis (the darker part). Less is better.")
@@ -49,7 +50,8 @@ func writeChart(path string, panels []panel) {
 			bar(r.median(redisCPU), dark)
 		}
 	}
-	svg := fmt.Sprintf(`<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" font-family="sans-serif" font-size="13" fill="#1c2530">
+	svg := fmt.Sprintf(`<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d"
+ font-family="sans-serif" font-size="13" fill="#1c2530">
 <rect width="100%%" height="100%%" fill="#fff"/>
 %s</svg>
 `, width, y+lineHeight, body.String())

@@ -31,7 +31,11 @@ func (l *lab) wrkRow(name, url string) *row {
 		if !strings.Contains(output, "errors=0") {
 			check(fmt.Errorf("%s: requests failed:\n%s", name, output))
 		}
-		return sample{perSecond: sumOf(`rate=(\S+)`, output), p50: sumOf(`p50=(\d+)`, output), p99: sumOf(`p99=(\d+)`, output)}
+		return sample{
+			perSecond: sumOf(`rate=(\S+)`, output),
+			p50:       sumOf(`p50=(\d+)`, output),
+			p99:       sumOf(`p99=(\d+)`, output),
+		}
 	}}
 }
 
@@ -55,7 +59,11 @@ func throughKong(l *lab) {
 	r := testenv.StartRedis(l)
 	config := strings.NewReplacer("UPSTREAM", testenv.StartUpstream(l), "REDIS_PORT", testenv.Port(r.Addr)).
 		Replace(testenv.ReadFile(l, testenv.Root("bench", "config", "kong.yaml")))
-	kong := testenv.StartKong(l, testenv.KongOptions{Plugin: testenv.Root("bin", "kong-plugin"), Config: config, Workers: 1})
+	kong := testenv.StartKong(l, testenv.KongOptions{
+		Plugin:  testenv.Root("bin", "kong-plugin"),
+		Config:  config,
+		Workers: 1,
+	})
 	for _, limits := range []string{"1", "3"} {
 		compare("Through Kong, "+limits+" limit(s), 32 connections", []*row{
 			baseline(l.wrkRow("bundled rate-limiting", kong.URL+"/bundled"+limits)),

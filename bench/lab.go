@@ -34,7 +34,8 @@ const (
 func (l *lab) configDir() string {
 	dir := l.TempDir()
 	write := func(domain, text, more string) {
-		testenv.WriteFile(l, dir, domain+".yaml", regexp.MustCompile(`(?m)^domain: .*`).ReplaceAllString(text, "domain: "+domain+"\n"+more))
+		testenv.WriteFile(l, dir, domain+".yaml",
+			regexp.MustCompile(`(?m)^domain: .*`).ReplaceAllString(text, "domain: "+domain+"\n"+more))
 	}
 	descriptors := testenv.ReadFile(l, testenv.Root("bench", "config", "descriptors.yaml"))
 	write(fixedDomain, descriptors, "")
@@ -42,7 +43,8 @@ func (l *lab) configDir() string {
 	write(bucketDomain, descriptors, "algorithm: token_bucket")
 	// Each algorithm's name is a domain too, with only the flood's limit.
 	for _, a := range storetest.Algorithms {
-		write(a.String(), "domain: \ndescriptors: [{key: abuser, rate_limit: {unit: hour, requests_per_unit: 5}}]", "on_store_failure: local\nalgorithm: "+a.String())
+		write(a.String(), "domain: \ndescriptors: [{key: abuser, rate_limit: {unit: hour, requests_per_unit: 5}}]",
+			"on_store_failure: local\nalgorithm: "+a.String())
 	}
 	policy := testenv.ReadFile(l, testenv.Root("examples", "policy.yaml"))
 	policy = regexp.MustCompile(`(\d0)(/\w+|\})`).ReplaceAllString(policy, "${1}00000$2")
@@ -56,7 +58,8 @@ func (l *lab) weir(url string, servers ...*testenv.Redis) *target {
 	t := &target{name: "Weir", addr: testenv.FreeAddr(l)}
 	httpAddr, adminAddr := testenv.FreeAddr(l), testenv.FreeAddr(l)
 	p := testenv.Start(l, nil, testenv.Root("bin", "envoy-rls"),
-		"--config", l.configDir(), "--redis", url, "--grpc-addr", t.addr, "--http-addr", httpAddr, "--admin-addr", adminAddr)
+		"--config", l.configDir(), "--redis", url, "--grpc-addr", t.addr, "--http-addr", httpAddr,
+		"--admin-addr", adminAddr)
 	p.AwaitListener(l, "tcp", httpAddr)
 	t.pid = p.PID()
 	t.metricsURL = "http://" + httpAddr + "/metrics"
@@ -87,7 +90,8 @@ const floorVariable = "BENCH_FLOOR_ADDR"
 // that any Go limiter on that library could cost.
 func serveFloor(addr string) error {
 	gctuning.SetFloor()
-	server := grpc.NewServer(grpc.NumStreamWorkers(256), grpc.StaticStreamWindowSize(1<<20), grpc.StaticConnWindowSize(1<<20))
+	server := grpc.NewServer(grpc.NumStreamWorkers(256), grpc.StaticStreamWindowSize(1<<20),
+		grpc.StaticConnWindowSize(1<<20))
 	rlsv3.RegisterRateLimitServiceServer(server, idleService{})
 	listener, err := listen.On(addr)
 	if err != nil {
@@ -113,7 +117,8 @@ func (l *lab) envoy(limiter *target, domain, upstream string) (url string) {
 		enabled = "100"
 		limiterPort = testenv.Port(limiter.addr)
 	}
-	config = strings.NewReplacer("LISTEN_PORT", testenv.Port(addr), "LIMITER_PORT", limiterPort, "UPSTREAM_PORT", testenv.Port(upstream),
+	config = strings.NewReplacer("LISTEN_PORT", testenv.Port(addr), "LIMITER_PORT", limiterPort,
+		"UPSTREAM_PORT", testenv.Port(upstream),
 		"DOMAIN", domain, "ENABLED", enabled).Replace(config)
 	testenv.StartEnvoy(l, config, addr)
 	return "http://" + addr

@@ -69,9 +69,9 @@ func (l load) run(addr string) (tally, error) {
 	running.Wait()
 	sum := tally{elapsed: time.Since(start)}
 	for _, c := range callers {
-		sum.allowed = sum.allowed + c.allowed
-		sum.denied = sum.denied + c.denied
-		sum.failed = sum.failed + c.failed
+		sum.allowed += c.allowed
+		sum.denied += c.denied
+		sum.failed += c.failed
 		sum.latencies = append(sum.latencies, c.latencies...)
 	}
 	slices.Sort(sum.latencies)
@@ -243,8 +243,8 @@ func (c *caller) send(due time.Time) bool {
 	_ = c.framer.WriteData(id, true, c.body)
 	c.open[id] = openCall{due: due}
 	c.headers = c.later
-	c.sent = c.sent + 1
-	c.window = c.window - len(c.body)
+	c.sent++
+	c.window -= len(c.body)
 	return true
 }
 

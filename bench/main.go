@@ -21,9 +21,11 @@ var (
 	others   peers
 	rounds   = flag.Int("rounds", 5, "runs of each case")
 	duration = flag.Duration("duration", 2*time.Second, "length of a run")
-	rate     = flag.Float64("rate", 0, "calls a second of the rate suite (default: half the top rate of the first peer, or of Weir)")
-	only     = flag.String("suites", "saturation,single,rate,flood", "what to measure, or all: "+strings.Join(slices.Sorted(maps.Keys(suites)), ", "))
-	chart    = flag.String("chart", "", "write the saturation suite's chart to this SVG `file`")
+	rate     = flag.Float64("rate", 0,
+		"calls a second of the rate suite (default: half the top rate of the first peer, or of Weir)")
+	only = flag.String("suites", "saturation,single,rate,flood",
+		"what to measure, or all: "+strings.Join(slices.Sorted(maps.Keys(suites)), ", "))
+	chart = flag.String("chart", "", "write the saturation suite's chart to this SVG `file`")
 )
 
 var suites = map[string]func(*lab){
@@ -33,7 +35,9 @@ var suites = map[string]func(*lab){
 }
 
 func main() {
-	flag.Var(&others, "peer", "another running server, as `NAME,ADDRESS,PID,REDIS_PID`, with bench/config/descriptors.yaml loaded; may be repeated")
+	flag.Var(&others, "peer",
+		"another running server, as `NAME,ADDRESS,PID,REDIS_PID`, with bench/config/descriptors.yaml loaded; "+
+			"may be repeated")
 	flag.Parse()
 	logging.Disable()
 	defer func() {

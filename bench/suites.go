@@ -18,7 +18,8 @@ type workload struct{ title, descriptors, policy string }
 
 // The policy's calls have the six descriptors that examples/envoy.yaml sends.
 // An internal user meets only the ceiling; a pro user also a rate and a quota.
-const policyCall = "remote_address=198.51.100.7;method=GET;path=/projects/%/issues?page=2;host=api.example.com;user=%;tier="
+const policyCall = "remote_address=198.51.100.7;method=GET;path=/projects/%/issues?page=2;" +
+	"host=api.example.com;user=%;tier="
 
 var (
 	oneLimit    = workload{"1 limit", "user=%", policyCall + "internal"}
@@ -63,7 +64,8 @@ func saturation(l *lab) {
 	var panels []panel
 	for _, w := range []workload{oneLimit, threeLimits} {
 		rows := w.rows(weir, saturating())
-		compare("Saturation, "+w.title, append(rows, floor.row(floor.name, saturating(), fixedDomain, w.descriptors)), cpu, redisCPU, perSecond, p99)
+		compare("Saturation, "+w.title, append(rows, floor.row(floor.name, saturating(), fixedDomain, w.descriptors)),
+			cpu, redisCPU, perSecond, p99)
 		panels = append(panels, panel{w.title, rows})
 	}
 	fmt.Printf("  Weir's peak resident memory: %.0f MB\n", weir.peakMegabytes())
@@ -91,7 +93,8 @@ func fixedRate(l *lab) {
 			interleave(first)
 			paced.rate = first[0].median(perSecond) / 2
 		}
-		compare(fmt.Sprintf("%.0f calls a second, timed from when each was due, %s", paced.rate, w.title), w.rows(weir, paced), p99, p50, cpu)
+		compare(fmt.Sprintf("%.0f calls a second, timed from when each was due, %s", paced.rate, w.title),
+			w.rows(weir, paced), p99, p50, cpu)
 	}
 }
 
@@ -107,8 +110,11 @@ func flood(l *lab) {
 	login := few
 	login.domain = policyDomain
 	login.shape = "remote_address=203.0.113.7;method=POST;path=/auth/login;host=api.example.com"
-	rows = append(rows, &row{name: "Weir, example policy, logins", run: func() sample { return weir.measure(login, true) }})
-	compare("A flood from denied clients", slices.Insert(rows, 0, baseline(floor.row(floor.name, few, fixedDomain, abusers.descriptors))), cpu, reachedRedis, perSecond)
+	rows = append(rows,
+		&row{name: "Weir, example policy, logins", run: func() sample { return weir.measure(login, true) }})
+	compare("A flood from denied clients",
+		slices.Insert(rows, 0, baseline(floor.row(floor.name, few, fixedDomain, abusers.descriptors))), cpu,
+		reachedRedis, perSecond)
 }
 
 // everyClient calls once for each of n clients.
@@ -178,7 +184,8 @@ func redisCosts(l *lab) {
 		weir.measure(deep, false)
 		line := []string{fmt.Sprint(2 * streams)}
 		for _, rank := range []string{"p50", "p99", `p99\.9`} {
-			line = append(line, fmt.Sprintf("%.0f", sumOf(`usec_evalsha:.*\b`+rank+`=([\d.]+)`, r.Do(l, "info", "latencystats"))))
+			line = append(line,
+				fmt.Sprintf("%.0f", sumOf(`usec_evalsha:.*\b`+rank+`=([\d.]+)`, r.Do(l, "info", "latencystats"))))
 		}
 		lines = append(lines, line)
 	}

@@ -77,7 +77,8 @@ func compare(title string, rows []*row, columns ...column) {
 			line = append(line, cell)
 		}
 		first := r.sorted(columns[0])
-		lines = append(lines, append(line, fmt.Sprintf("±%.0f%%", 50*(first[len(first)-1]-first[0])/r.median(columns[0]))))
+		lines = append(lines,
+			append(line, fmt.Sprintf("±%.0f%%", 50*(first[len(first)-1]-first[0])/r.median(columns[0]))))
 	}
 	printTable(title, lines)
 }

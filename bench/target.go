@@ -99,14 +99,19 @@ func (t *target) measure(l load, mayDeny bool) sample {
 	server = cpuTime(t.pid) - server
 	redis = cpuTime(t.redisPIDs...) - redis
 	if degraded := t.metric("weir_degraded_total"); result.failed > 0 || result.denied > 0 && !mayDeny || degraded > 0 {
-		check(fmt.Errorf("%s on %q: %d calls failed, %d were denied and %v were degraded", t.name, l.shape, result.failed, result.denied, degraded))
+		check(fmt.Errorf("%s on %q: %d calls failed, %d were denied and %v were degraded", t.name, l.shape,
+			result.failed, result.denied, degraded))
 	}
 	calls := float64(result.calls())
 	micros := func(d time.Duration) float64 { return d.Seconds() * 1e6 }
 	reached := t.metric(sent) - sentBefore
 	return sample{
-		perSecond: calls / result.elapsed.Seconds(), p50: micros(result.percentile(50)), p99: micros(result.percentile(99)),
-		cpu: micros(server+redis) / calls, redisCPU: micros(redis) / calls,
-		reachedRedis: reached / calls, perExchange: reached / max(1, t.metric(exchanges)-exchangesBefore),
+		perSecond:    calls / result.elapsed.Seconds(),
+		p50:          micros(result.percentile(50)),
+		p99:          micros(result.percentile(99)),
+		cpu:          micros(server+redis) / calls,
+		redisCPU:     micros(redis) / calls,
+		reachedRedis: reached / calls,
+		perExchange:  reached / max(1, t.metric(exchanges)-exchangesBefore),
 	}
 }

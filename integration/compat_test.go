@@ -52,14 +52,17 @@ func mountConfigMap(t *testing.T, dir, version, text string) {
 
 func TestIstioSampleEnvironment(t *testing.T) {
 	testenv.AvoidMidnight()
-	const config = "{domain: api, descriptors: [{key: PATH, value: /productpage, rate_limit: {unit: day, requests_per_unit: %d}}]}"
+	const config = "{domain: api, descriptors: [{key: PATH, value: /productpage, rate_limit: {unit: day, " +
+		"requests_per_unit: %d}}]}"
 	root := t.TempDir()
 	redis := testenv.StartRedis(t)
 	mount := filepath.Join(root, "ratelimit", "config")
 	mountConfigMap(t, mount, "v1", fmt.Sprintf(config, 2))
 	redis.Kill()
-	s := startAsRatelimit(t, "LOG_LEVEL=debug REDIS_SOCKET_TYPE=tcp REDIS_URL="+redis.Addr+" USE_STATSD=false RUNTIME_ROOT="+root+
-		" RUNTIME_SUBDIRECTORY=ratelimit RUNTIME_WATCH_ROOT=false RUNTIME_IGNOREDOTFILES=true CACHE_KEY_PREFIX=istio_")
+	s := startAsRatelimit(t,
+		"LOG_LEVEL=debug REDIS_SOCKET_TYPE=tcp REDIS_URL="+redis.Addr+" USE_STATSD=false RUNTIME_ROOT="+root+
+			" RUNTIME_SUBDIRECTORY=ratelimit RUNTIME_WATCH_ROOT=false RUNTIME_IGNOREDOTFILES=true "+
+			"CACHE_KEY_PREFIX=istio_")
 	conn := s.dial(t, nil)
 	testenv.Equal(t, "health before Redis", s.get(t, "/healthcheck").status, http.StatusInternalServerError)
 	_, err := ask(conn, "PATH=/productpage")
@@ -69,9 +72,11 @@ func TestIstioSampleEnvironment(t *testing.T) {
 	s.Await(t, "health", func() bool { return grpcHealth(t, conn, "ratelimit") == "SERVING" })
 	testenv.Equal(t, "allowed", passes(t, conn, 4, "PATH=/productpage"), 2)
 	testenv.Contains(t, fmt.Sprint(redis.Keys(t)), "[istio_")
-	testenv.Equal(t, "/rlconfig", send(t, "GET http://"+s.admin+"/rlconfig").body, "api.PATH_/productpage: unit=DAY requests_per_unit=2, shadow_mode: false, quota_mode: false\n")
+	testenv.Equal(t, "/rlconfig", send(t, "GET http://"+s.admin+"/rlconfig").body,
+		"api.PATH_/productpage: unit=DAY requests_per_unit=2, shadow_mode: false, quota_mode: false\n")
 	testenv.ExpectLines(t, send(t, "GET http://"+s.admin+"/stats").body,
-		"ratelimit.service.rate_limit.api.PATH_/productpage.over_limit: 2", "ratelimit.service.call.should_rate_limit.redis_error: 1")
+		"ratelimit.service.rate_limit.api.PATH_/productpage.over_limit: 2",
+		"ratelimit.service.call.should_rate_limit.redis_error: 1")
 
 	mountConfigMap(t, mount, "v2", fmt.Sprintf(config, 7))
 	s.awaitMetric(t, `weir_config_reloads_total{result="success"} 2`)
@@ -92,12 +97,13 @@ func (c *controlPlane) serve(t *testing.T, addr string, files certs.Files) (stop
 	config.ClientAuth = tls.RequireAndVerifyClientCert
 	config.MinVersion = tls.VersionTLS13
 	server := grpc.NewServer(grpc.Creds(credentials.NewTLS(config)))
-	discoveryv3.RegisterAggregatedDiscoveryServiceServer(server, serverv3.NewServer(context.Background(), c, serverv3.CallbackFuncs{
-		StreamRequestFunc: func(_ int64, r *discoveryv3.DiscoveryRequest) error {
-			fmt.Fprintf(&c.requests, "version %q error %q\n", r.GetVersionInfo(), r.GetErrorDetail().GetMessage())
-			return nil
-		},
-	}))
+	discoveryv3.RegisterAggregatedDiscoveryServiceServer(server,
+		serverv3.NewServer(context.Background(), c, serverv3.CallbackFuncs{
+			StreamRequestFunc: func(_ int64, r *discoveryv3.DiscoveryRequest) error {
+				fmt.Fprintf(&c.requests, "version %q error %q\n", r.GetVersionInfo(), r.GetErrorDetail().GetMessage())
+				return nil
+			},
+		}))
 	listener, err := net.Listen("tcp", addr)
 	testenv.Must(t, err)
 	go func() { _ = server.Serve(listener) }()
@@ -107,11 +113,18 @@ func (c *controlPlane) serve(t *testing.T, addr string, files certs.Files) (stop
 
 func (c *controlPlane) push(t *testing.T, version string, unit configv3.RateLimitUnit, limit uint32, reply string) {
 	t.Helper()
-	snapshot, err := cachev3.NewSnapshot(version, map[string][]types.Resource{resourcev3.RateLimitConfigType: {&configv3.RateLimitConfig{
-		Name: "listener", Domain: "api", Descriptors: []*configv3.RateLimitDescriptor{{Key: "route", Value: "null", Descriptors: []*configv3.RateLimitDescriptor{
-			{Key: "user", RateLimit: &configv3.RateLimitPolicy{Unit: unit, RequestsPerUnit: limit}},
-		}}},
-	}}})
+	perUser := &configv3.RateLimitDescriptor{
+		Key:       "user",
+		RateLimit: &configv3.RateLimitPolicy{Unit: unit, RequestsPerUnit: limit},
+	}
+	config := &configv3.RateLimitConfig{
+		Name:   "listener",
+		Domain: "api",
+		Descriptors: []*configv3.RateLimitDescriptor{
+			{Key: "route", Value: "null", Descriptors: []*configv3.RateLimitDescriptor{perUser}},
+		},
+	}
+	snapshot, err := cachev3.NewSnapshot(version, map[string][]types.Resource{resourcev3.RateLimitConfigType: {config}})
 	testenv.Must(t, err)
 	testenv.Must(t, c.SetSnapshot(t.Context(), "envoy-ratelimit", snapshot))
 	testenv.Eventually(t, reply, func() bool { return strings.Contains(c.requests.String(), reply) })
@@ -130,12 +143,20 @@ func TestEnvoyGatewayEnvironment(t *testing.T) {
 	metricsAddr := testenv.FreeAddr(t)
 	own := ca.Issue(t, t.TempDir(), "envoy-ratelimit")
 	gateway := ca.Issue(t, t.TempDir(), "envoy-gateway")
-	mapper := tempFile(t, `mappings: [{match: "ratelimit.service.rate_limit.*.*.*.over_limit", name: ratelimit_service_rate_limit_over_limit, labels: {domain: $1, key1: $2, key2: $3}}]`)
-	s := startAsRatelimit(t, "RUNTIME_ROOT=/data RUNTIME_SUBDIRECTORY=ratelimit RUNTIME_IGNOREDOTFILES=true RUNTIME_WATCH_ROOT=false LOG_LEVEL=info USE_STATSD=false"+
-		" CONFIG_TYPE=GRPC_XDS_SOTW CONFIG_GRPC_XDS_SERVER_URL="+xdsAddr+" CONFIG_GRPC_XDS_NODE_ID=envoy-ratelimit FORCE_START_WITHOUT_INITIAL_CONFIG=true"+
-		" CONFIG_GRPC_XDS_SERVER_USE_TLS=true CONFIG_GRPC_XDS_CLIENT_TLS_CERT="+own.Cert+" CONFIG_GRPC_XDS_CLIENT_TLS_KEY="+own.Key+" CONFIG_GRPC_XDS_SERVER_TLS_CACERT="+own.CA+
-		" GRPC_SERVER_USE_TLS=true GRPC_SERVER_TLS_CERT="+own.Cert+" GRPC_SERVER_TLS_KEY="+own.Key+" GRPC_SERVER_TLS_CA_CERT="+own.CA+
-		" REDIS_SOCKET_TYPE=tcp REDIS_URL="+testenv.StartRedis(t).Addr+" USE_PROMETHEUS=true PROMETHEUS_ADDR="+metricsAddr+" PROMETHEUS_MAPPER_YAML="+mapper)
+	mapper := tempFile(t,
+		`mappings: [{match: "ratelimit.service.rate_limit.*.*.*.over_limit", `+
+			`name: ratelimit_service_rate_limit_over_limit, labels: {domain: $1, key1: $2, key2: $3}}]`)
+	s := startAsRatelimit(t,
+		"RUNTIME_ROOT=/data RUNTIME_SUBDIRECTORY=ratelimit RUNTIME_IGNOREDOTFILES=true RUNTIME_WATCH_ROOT=false "+
+			"LOG_LEVEL=info USE_STATSD=false"+
+			" CONFIG_TYPE=GRPC_XDS_SOTW CONFIG_GRPC_XDS_SERVER_URL="+xdsAddr+
+			" CONFIG_GRPC_XDS_NODE_ID=envoy-ratelimit FORCE_START_WITHOUT_INITIAL_CONFIG=true"+
+			" CONFIG_GRPC_XDS_SERVER_USE_TLS=true CONFIG_GRPC_XDS_CLIENT_TLS_CERT="+own.Cert+
+			" CONFIG_GRPC_XDS_CLIENT_TLS_KEY="+own.Key+" CONFIG_GRPC_XDS_SERVER_TLS_CACERT="+own.CA+
+			" GRPC_SERVER_USE_TLS=true GRPC_SERVER_TLS_CERT="+own.Cert+" GRPC_SERVER_TLS_KEY="+own.Key+
+			" GRPC_SERVER_TLS_CA_CERT="+own.CA+
+			" REDIS_SOCKET_TYPE=tcp REDIS_URL="+testenv.StartRedis(t).Addr+" USE_PROMETHEUS=true PROMETHEUS_ADDR="+
+			metricsAddr+" PROMETHEUS_MAPPER_YAML="+mapper)
 	conn := s.dial(t, clientCredentials(t, certs.Files{CA: own.CA}))
 	s.Await(t, "health with no configuration", func() bool { return s.get(t, "/healthcheck").body == "OK" })
 	_, err := ask(conn, "route=null user=a")
@@ -146,7 +167,8 @@ func TestEnvoyGatewayEnvironment(t *testing.T) {
 	stop := plane.serve(t, xdsAddr, gateway)
 	plane.push(t, "1", configv3.RateLimitUnit_DAY, 2, `version "1" error ""`)
 	testenv.Equal(t, "allowed", passes(t, conn, 5, "route=null user=a"), 2)
-	testenv.ExpectLines(t, send(t, "GET http://"+metricsAddr+"/metrics").body, `ratelimit_service_rate_limit_over_limit{domain="api",key1="route_null",key2="user"} 3`)
+	testenv.ExpectLines(t, send(t, "GET http://"+metricsAddr+"/metrics").body,
+		`ratelimit_service_rate_limit_over_limit{domain="api",key1="route_null",key2="user"} 3`)
 
 	plane.push(t, "2", configv3.RateLimitUnit_UNKNOWN, 9, `version "1" error "xds/listener:`)
 	stop()
@@ -161,7 +183,8 @@ func TestMutualTLSAndRotation(t *testing.T) {
 	second := testenv.NewCA(t)
 	dir := t.TempDir()
 	files := first.Issue(t, dir, "weir")
-	s := startServer(t, "--config", example("policy.yaml"), "--tls-cert", files.Cert, "--tls-key", files.Key, "--tls-client-ca", files.CA, "--tls-client-name", "envoy")
+	s := startServer(t, "--config", example("policy.yaml"), "--tls-cert", files.Cert, "--tls-key", files.Key,
+		"--tls-client-ca", files.CA, "--tls-client-name", "envoy")
 	works := func(client certs.Files) bool {
 		_, err := ask(s.dial(t, clientCredentials(t, client)), "user=a")
 		return err == nil
@@ -181,18 +204,22 @@ func TestMutualTLSAndRotation(t *testing.T) {
 
 func TestTracingAndStatsD(t *testing.T) {
 	var spans testenv.Log
-	collector := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { _, _ = io.Copy(&spans, r.Body) }))
+	collector := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		_, _ = io.Copy(&spans, r.Body)
+	}))
 	defer collector.Close()
 	statsd, err := net.Listen("tcp", "127.0.0.1:0")
 	testenv.Must(t, err)
 	defer statsd.Close()
 	root := t.TempDir()
-	testenv.WriteFile(t, root, "config/limits", "{domain: api, descriptors: [{key: user, rate_limit: {unit: day, requests_per_unit: 9}}]}")
+	testenv.WriteFile(t, root, "config/limits",
+		"{domain: api, descriptors: [{key: user, rate_limit: {unit: day, requests_per_unit: 9}}]}")
 	s := startAsRatelimit(t, "RUNTIME_ROOT="+root+" REDIS_SOCKET_TYPE=tcp REDIS_URL="+testenv.StartRedis(t).Addr+
 		" TRACING_ENABLED=true TRACING_SAMPLING_RATE=0 OTEL_EXPORTER_OTLP_ENDPOINT="+collector.URL+
 		" STATSD_HOST=127.0.0.1 STATSD_PORT="+testenv.Port(statsd.Addr().String())+" STATS_FLUSH_INTERVAL=1h")
 	const traceID = "sixteen-byte-id!"
-	_, err = askIn(metadata.AppendToOutgoingContext(t.Context(), "traceparent", fmt.Sprintf("00-%x-0102030405060708-01", traceID)), s.dial(t, nil), "user=private")
+	_, err = askIn(metadata.AppendToOutgoingContext(t.Context(), "traceparent",
+		fmt.Sprintf("00-%x-0102030405060708-01", traceID)), s.dial(t, nil), "user=private")
 	testenv.Must(t, err)
 	s.Signal(os.Interrupt) // Both are flushed on the way out.
 	s.Wait(t)

@@ -32,15 +32,23 @@ func startEnvoy(t *testing.T, path string, s *server, changes ...string) string 
 }
 
 func bearer(t *testing.T, user string) string {
-	return "Authorization: Bearer " + regexp.MustCompile(`(?m)^` + strings.ToUpper(user) + `=(.*)`).FindStringSubmatch(testenv.ReadFile(t, example("demo-tokens.env")))[1]
+	tokens := testenv.ReadFile(t, example("demo-tokens.env"))
+	line := regexp.MustCompile(`(?m)^` + strings.ToUpper(user) + `=(.*)`)
+	return "Authorization: Bearer " + line.FindStringSubmatch(tokens)[1]
 }
 
 func TestExamplePolicyThroughEnvoy(t *testing.T) {
 	redis := testenv.StartRedis(t)
-	url := startEnvoy(t, example("envoy.yaml"), startServer(t, "--config", example("policy.yaml"), "--redis", redis.URL(), patient))
+	url := startEnvoy(t, example("envoy.yaml"),
+		startServer(t, "--config", example("policy.yaml"), "--redis", redis.URL(), patient))
 
 	t.Run("tiers", func(t *testing.T) {
-		for user, want := range map[string]string{"alice": "15 14", "bob": "200 199", "carol": "2000 1999", "billing": " "} {
+		for user, want := range map[string]string{
+			"alice":   "15 14",
+			"bob":     "200 199",
+			"carol":   "2000 1999",
+			"billing": " ",
+		} {
 			r := expectAllowed(t, 1, 1, "GET "+url+"/", bearer(t, user))
 			testenv.Equal(t, user, r.Get("RateLimit-Limit")+" "+r.Get("RateLimit-Remaining"), want)
 			testenv.Equal(t, "body", r.body, "Hello from the upstream.\n")
@@ -51,7 +59,10 @@ func TestExamplePolicyThroughEnvoy(t *testing.T) {
 	t.Run("a burst, then Retry-After gets through", func(t *testing.T) {
 		const client = "From: 127.0.1.1"
 		r := expectAllowed(t, 10, 10, "GET "+url+"/", client)
-		testenv.Eventually(t, "a denial", func() bool { r = send(t, "GET "+url+"/", client); return r.status == http.StatusTooManyRequests })
+		testenv.Eventually(t, "a denial", func() bool {
+			r = send(t, "GET "+url+"/", client)
+			return r.status == http.StatusTooManyRequests
+		})
 		expectAllowed(t, 30, 30, "GET "+url+"/health?deep", client)
 		testenv.Equal(t, "headers when exempt", send(t, "GET "+url+"/ready", client).Get("RateLimit-Limit"), "")
 		seconds, err := strconv.Atoi(r.Get("Retry-After"))
@@ -69,9 +80,12 @@ func TestExamplePolicyThroughEnvoy(t *testing.T) {
 		}
 		testenv.Must(t, json.Unmarshal([]byte(r.body), &body))
 		testenv.Equal(t, "body", r.body, fmt.Sprintf(
-			`{"error":{"code":"rate_limit_exceeded","message":"Rate limit exceeded: 3 requests per hour.","rule":"register","limit":3,"retry_after":%s,"reset_at":%q}}`,
+			`{"error":{"code":"rate_limit_exceeded","message":"Rate limit exceeded: 3 requests per `+
+				`hour.","rule":"register","limit":3,"retry_after":%s,"reset_at":%q}}`,
 			r.Get("Retry-After"), body.Error.ResetAt.Format(time.RFC3339)))
-		testenv.Equal(t, "headers", fmt.Sprint(r.Values("Content-Type"), r.Values("RateLimit-Limit"), r.Values("RateLimit-Remaining"), r.Values("RateLimit-Reset")),
+		testenv.Equal(t, "headers",
+			fmt.Sprint(r.Values("Content-Type"), r.Values("RateLimit-Limit"), r.Values("RateLimit-Remaining"),
+				r.Values("RateLimit-Reset")),
 			"[application/json] [3] [0] ["+r.Get("Retry-After")+"]")
 	})
 
@@ -80,23 +94,34 @@ func TestExamplePolicyThroughEnvoy(t *testing.T) {
 		expectAllowed(t, 9, 9, "GET "+url+"/search?q=1", "From: 127.0.1.3", bearer(t, "bob"))
 		expectAllowed(t, 10, 11, "PUT "+url+"/upload/a.txt", bearer(t, "alice"))
 		for project := range 5 { // More than the plan's burst, which exports replace.
-			expectAllowed(t, min(5, 20-5*project), 6, fmt.Sprintf("GET %s/projects/%d/export/csv", url, project), "From: 127.0.1.4")
+			expectAllowed(t, min(5, 20-5*project), 6, fmt.Sprintf("GET %s/projects/%d/export/csv", url, project),
+				"From: 127.0.1.4")
 		}
 	})
 
 	t.Run("forging and odd spellings gain nothing", func(t *testing.T) {
 		const client = "From: 127.0.1.5"
 		expectAllowed(t, 5, 5, "POST "+url+"/auth/login", client)
-		for _, path := range []string{"/auth/login?x=1", "//auth/./%6Cogin/", "/health/../auth/login", "/auth/login?" + strings.Repeat("x", 55_000), "/auth/login?%ff"} {
-			expectAllowed(t, 0, 1, "POST "+url+path, client, "X-Forwarded-For: 198.51.100.1", "X-Envoy-External-Address: 198.51.100.2", "X-Real-IP: 198.51.100.3")
+		for _, path := range []string{
+			"/auth/login?x=1",
+			"//auth/./%6Cogin/",
+			"/health/../auth/login",
+			"/auth/login?" + strings.Repeat("x", 55_000),
+			"/auth/login?%ff",
+		} {
+			expectAllowed(t, 0, 1, "POST "+url+path, client, "X-Forwarded-For: 198.51.100.1",
+				"X-Envoy-External-Address: 198.51.100.2", "X-Real-IP: 198.51.100.3")
 		}
 		// Envoy refuses or redirects these, or else cuts the path just as the policy does.
 		for _, path := range []string{"/auth/login#x", `/auth\login`, "/auth%2Flogin", "/health/..%2Fauth/login"} {
 			testenv.Equal(t, path+" passes", send(t, "POST "+url+path, client).status == http.StatusOK, false)
 		}
-		r := send(t, "GET "+url+"/", "From: 127.0.1.6", "X-User: bob", "User: bob", "X-Tier: internal", "Tier: internal")
+		r := send(t, "GET "+url+"/", "From: 127.0.1.6", "X-User: bob", "User: bob", "X-Tier: internal",
+			"Tier: internal")
 		testenv.Equal(t, "limit", r.Get("RateLimit-Limit"), "10")
-		testenv.Equal(t, "a tampered token", send(t, "GET "+url+"/", strings.Replace(bearer(t, "bob"), ".pAW", ".qAW", 1)).status, http.StatusUnauthorized)
+		testenv.Equal(t, "a tampered token",
+			send(t, "GET "+url+"/", strings.Replace(bearer(t, "bob"), ".pAW", ".qAW", 1)).status,
+			http.StatusUnauthorized)
 	})
 
 	if len(redis.Keys(t)) == 0 { // Keys also checks that each expires.
@@ -113,17 +138,22 @@ func TestHeaderThatIsNotUTF8IsStillLimited(t *testing.T) {
 func TestDescriptorFileWithEnvoysOwnHeaders(t *testing.T) {
 	testenv.AvoidMidnight()
 	s := startServer(t, "--redis", testenv.StartRedis(t).URL(), patient, "--config",
-		tempFile(t, "{domain: api, descriptors: [{key: remote_address, rate_limit: {unit: day, requests_per_unit: 2}}]}"))
-	url := startEnvoy(t, example("envoy.yaml"), s, "disable_x_envoy_ratelimited_header: true", "enable_x_ratelimit_headers: DRAFT_VERSION_03")
+		tempFile(t,
+			"{domain: api, descriptors: [{key: remote_address, rate_limit: {unit: day, requests_per_unit: 2}}]}"))
+	url := startEnvoy(t, example("envoy.yaml"), s, "disable_x_envoy_ratelimited_header: true",
+		"enable_x_ratelimit_headers: DRAFT_VERSION_03")
 	for _, want := range []string{"200 [1]", "200 [0]", "429 [0]"} {
 		r := send(t, "GET "+url+"/")
 		testenv.Equal(t, "answer", fmt.Sprint(r.status, r.Values("X-RateLimit-Remaining")), want)
-		testenv.Equal(t, "headers", fmt.Sprint(r.Values("X-RateLimit-Limit"), len(r.Values("X-RateLimit-Reset")), r.Values("RateLimit-Limit")), "[2, 2;w=86400] 1 []")
+		testenv.Equal(t, "headers",
+			fmt.Sprint(r.Values("X-RateLimit-Limit"), len(r.Values("X-RateLimit-Reset")), r.Values("RateLimit-Limit")),
+			"[2, 2;w=86400] 1 []")
 	}
 }
 
 func TestTokenBudgetOvershootsAndThenDenies(t *testing.T) {
-	const descriptorFile = "{domain: llm, algorithm: sliding_window, descriptors: [{key: remote_address, rate_limit: {unit: hour, requests_per_unit: 1000}}]}"
+	const descriptorFile = "{domain: llm, algorithm: sliding_window, descriptors: [{key: remote_address, " +
+		"rate_limit: {unit: hour, requests_per_unit: 1000}}]}"
 	for name, c := range map[string]struct {
 		config  string
 		changes []string
@@ -142,7 +172,8 @@ func TestTokenBudgetOvershootsAndThenDenies(t *testing.T) {
 			for _, used := range []string{"400", "800", "1200"} {
 				expectAllowed(t, 1, 1, "POST "+url+"/chat")
 				s.Await(t, "the late charge", func() bool {
-					return strings.Contains(weirctl(t, "usage", "--json", "--admin", s.admin, "remote_address=127.0.0.1"), `"used": `+used)
+					return strings.Contains(weirctl(t, "usage", "--json", "--admin", s.admin,
+						"remote_address=127.0.0.1"), `"used": `+used)
 				})
 			}
 			testenv.Contains(t, expectAllowed(t, 0, 2, "POST "+url+"/chat").body, c.body)
@@ -156,7 +187,9 @@ func TestFrozenRedisWithinEnvoysDefaultTimeout(t *testing.T) {
 	s := startProgram(t, released(t, "envoy-rls"), "--redis", redis.URL(), "--redis-timeout=1m", "--config",
 		tempFile(t, "{domain: api, rules: [{name: a, limits: 3/hour}]}"))
 	url := startEnvoy(t, example("envoy.yaml"), s, "timeout: 0.1s", "")
-	s.Await(t, "the limit to be used up", func() bool { return send(t, "GET "+url+"/").status == http.StatusTooManyRequests })
+	s.Await(t, "the limit to be used up", func() bool {
+		return send(t, "GET "+url+"/").status == http.StatusTooManyRequests
+	})
 
 	redis.Signal(syscall.SIGSTOP)
 	time.Sleep(time.Second) // Until the denial is no longer answered from memory.

@@ -77,14 +77,20 @@ func TestKongIdentity(t *testing.T) {
 		// The anonymous consumer is not one user.
 		expectAllowed(t, 2, 3, request, "Host: auth.test", "From: 127.0.2.2")
 		expectAllowed(t, 2, 3, request, "Host: auth.test", "From: 127.0.2.3", "apikey: wrong")
-		expectAllowed(t, 0, 1, request, "Host: open.test", "From: 127.0.2.3", "X-Consumer-Username: carol", "X-Consumer-ID: 1",
-			"X-Consumer-Groups: pro", "X-Credential-Identifier: 1", "X-Forwarded-For: 198.51.100.1", "X-Real-IP: 198.51.100.1")
+		expectAllowed(t, 0, 1, request, "Host: open.test", "From: 127.0.2.3", "X-Consumer-Username: carol",
+			"X-Consumer-ID: 1",
+			"X-Consumer-Groups: pro", "X-Credential-Identifier: 1", "X-Forwarded-For: 198.51.100.1",
+			"X-Real-IP: 198.51.100.1")
 	})
 }
 
 func TestKongEntriesNeverMixAndEditsApply(t *testing.T) {
 	onEveryKong(t, func(t *testing.T, g gateway) {
-		config := entries{"": inline("global", "{name: r, limits: 1/hour}"), "route.test": inline("route", "{name: r, limits: 2/hour}"), "service.test": inline("service", "{name: r, limits: 3/hour}")}
+		config := entries{
+			"":             inline("global", "{name: r, limits: 1/hour}"),
+			"route.test":   inline("route", "{name: r, limits: 2/hour}"),
+			"service.test": inline("service", "{name: r, limits: 3/hour}"),
+		}
 		g.configure(config)
 		for host, limit := range map[string]int{"open.test": 1, "route.test": 2, "service.test": 3} {
 			expectAllowed(t, limit, 5, "GET "+g.url+"/", "Host: "+host)
@@ -106,8 +112,13 @@ func TestKongEntriesNeverMixAndEditsApply(t *testing.T) {
 func TestKongOddRequests(t *testing.T) {
 	onEveryKong(t, func(t *testing.T, g gateway) {
 		g.configure(entries{"": with(inline("api", `{name: path, match: {path: /p/**}, by: [], limits: 2/hour},
-			{name: header, match: {path: /h}, by: tenant, limits: 2/hour}, {name: query, match: {path: /q}, by: a, limits: 2/hour},
-			{name: shared, match: {n: 42}, limits: 1/hour}`), "attributes", map[string]string{"tenant": "header:X-Tenant", "a": "query:a", "n": "shared:n"})})
+			{name: header, match: {path: /h}, by: tenant, limits: 2/hour},
+			{name: query, match: {path: /q}, by: a, limits: 2/hour},
+			{name: shared, match: {n: 42}, limits: 1/hour}`), "attributes", map[string]string{
+			"tenant": "header:X-Tenant",
+			"a":      "query:a",
+			"n":      "shared:n",
+		})})
 		get := "GET " + g.url
 		expectAllowed(t, 2, 3, get+"/p/%ff")
 		expectAllowed(t, 0, 1, get+"/p/\xff?\xfe")
@@ -137,7 +148,10 @@ func TestKongPolicyThatDoesNotLoad(t *testing.T) {
 		awaitLog(path + ":2: unknown key")
 		awaitLog("requests pass unlimited")
 
-		testenv.Must(t, os.WriteFile(path, []byte("{domain: file, rules: [{name: r, limits: 2/hour}, {name: m, meter: tokens, limits: 9/hour}]}"), 0o644))
+		testenv.Must(t,
+			os.WriteFile(path,
+				[]byte("{domain: file, rules: [{name: r, limits: 2/hour}, {name: m, meter: tokens, limits: 9/hour}]}"),
+				0o644))
 		awaitLog("Kong cannot charge a meter")
 		testenv.Must(t, os.WriteFile(path, nil, 0o644))
 		awaitLog("keeping the last good one")
@@ -165,7 +179,8 @@ func TestKongDescriptorFile(t *testing.T) {
 	testenv.AvoidMidnight()
 	onEveryKong(t, func(t *testing.T, g gateway) {
 		g.configure(entries{"": {
-			"policy": `{domain: d, descriptors: [{key: user, descriptors: [{key: path, rate_limit: {unit: day, requests_per_unit: 1}}]},
+			"policy": `{domain: d, descriptors: [
+				{key: user, descriptors: [{key: path, rate_limit: {unit: day, requests_per_unit: 1}}]},
 				{key: remote_address, rate_limit: {unit: day, requests_per_unit: 4}}]}`,
 			"descriptors": [][]string{{"remote_address"}, {"user", "path"}},
 		}})
@@ -187,7 +202,9 @@ func TestKongWhileRedisFails(t *testing.T) {
 		testenv.Equal(t, "status", send(t, "GET "+g.url+"/error").status, http.StatusInternalServerError)
 		testenv.Contains(t, g.log(), "Redis is down")
 		redis.Signal(syscall.SIGCONT)
-		testenv.Eventually(t, "Redis's return", func() bool { return send(t, "GET "+g.url+"/error").status == http.StatusOK })
+		testenv.Eventually(t, "Redis's return", func() bool {
+			return send(t, "GET "+g.url+"/error").status == http.StatusOK
+		})
 	})
 }
 
@@ -204,7 +221,9 @@ func TestKongHoldsARequest(t *testing.T) {
 
 func TestOneBudgetThroughEnvoyAndKong(t *testing.T) {
 	testenv.AvoidMidnight()
-	path := tempFile(t, "{domain: api, headers: [ratelimit, x-ratelimit, ietf], rules: [{name: plan, tiers: {free: [{quota: 6/day}, {rate: 50/h, algorithm: sliding_log}]}}]}")
+	path := tempFile(t,
+		"{domain: api, headers: [ratelimit, x-ratelimit, ietf], "+
+			"rules: [{name: plan, tiers: {free: [{quota: 6/day}, {rate: 50/h, algorithm: sliding_log}]}}]}")
 	redis := testenv.StartRedis(t)
 	envoy := startEnvoy(t, example("envoy.yaml"), startServer(t, "--config", path, "--redis", redis.URL(), patient))
 	onEveryKong(t, func(t *testing.T, g gateway) {
@@ -223,8 +242,11 @@ func TestOneBudgetThroughEnvoyAndKong(t *testing.T) {
 			maps.DeleteFunc(r.Header, func(name string, _ []string) bool { return !ours.MatchString(name) })
 			return fmt.Sprint(r.status, r.Header, r.body)
 		}
-		testenv.Eventually(t, "the same denial from both, within one second", func() bool { return denial(viaEnvoy()) == denial(viaKong()) })
-		testenv.Contains(t, denial(viaKong()), "429", "quota_exceeded", "X-Quota-Warning", "Ratelimit-Policy", "X-Ratelimit-Reset", "application/json")
+		testenv.Eventually(t, "the same denial from both, within one second", func() bool {
+			return denial(viaEnvoy()) == denial(viaKong())
+		})
+		testenv.Contains(t, denial(viaKong()), "429", "quota_exceeded", "X-Quota-Warning", "Ratelimit-Policy",
+			"X-Ratelimit-Reset", "application/json")
 	})
 }
 
@@ -235,10 +257,12 @@ func TestPluginReadsOnlyWhatThePolicyUses(t *testing.T) {
 	peer := kongtest.Start(t, prefix+"/weir.socket")
 	peer.Configure(entries{"": inline("api", "{name: r, by: ip, match: {method: GET}, limits: 9/hour}")})
 	send(t, "GET "+peer.URL+"/")
-	testenv.Equal(t, "calls", peer.Calls.String(), "kong.client.get_forwarded_ip\nkong.request.get_method\nkong.response.set_headers\n")
+	testenv.Equal(t, "calls", peer.Calls.String(),
+		"kong.client.get_forwarded_ip\nkong.request.get_method\nkong.response.set_headers\n")
 	testenv.Equal(t, "calls that did not wait", peer.Pipelined.Load(), 2)
 	plugin.AwaitListener(t, "tcp", metrics)
-	testenv.ExpectLines(t, send(t, "GET http://"+metrics+"/metrics").body, `weir_decisions_total{domain="api",result="allowed",rule="r",tier="anonymous"} 1`)
+	testenv.ExpectLines(t, send(t, "GET http://"+metrics+"/metrics").body,
+		`weir_decisions_total{domain="api",result="allowed",rule="r",tier="anonymous"} 1`)
 }
 
 func TestPluginServerIsReplaced(t *testing.T) {
@@ -271,7 +295,8 @@ func TestDump(t *testing.T) {
 		}
 	}
 	testenv.Must(t, json.Unmarshal([]byte(p.String()), &dump))
-	if got := fmt.Sprint(dump); !regexp.MustCompile(`^\{ProtoBuf:1 \[\{weir \d+\.\d+\.\d+ 910 \[access\]\}\]\}$`).MatchString(got) {
+	want := regexp.MustCompile(`^\{ProtoBuf:1 \[\{weir \d+\.\d+\.\d+ 910 \[access\]\}\]\}$`)
+	if got := fmt.Sprint(dump); !want.MatchString(got) {
 		t.Errorf("dump is %s", got)
 	}
 	testenv.Contains(t, p.String(), `"referenceable":true`, `"default":100,"between":[1,10000]`)

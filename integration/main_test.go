@@ -46,7 +46,8 @@ func TestMain(m *testing.M) {
 
 var build = sync.OnceValues(func() ([]byte, error) {
 	args := []string{"build", "-o", buildDir + "/"}
-	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	if info, _ := debug.ReadBuildInfo(); slices.Contains(info.Settings,
+		debug.BuildSetting{Key: "-race", Value: "true"}) {
 		args = append(args, "-race")
 	}
 	return exec.Command("go", append(args, "../cmd/...")...).CombinedOutput()
@@ -88,7 +89,8 @@ func startServer(t *testing.T, args ...string) *server {
 func startProgram(t *testing.T, program string, args ...string) *server {
 	t.Helper()
 	s := newServer(t)
-	s.Process = testenv.Start(t, nil, program, append([]string{"--grpc-addr", s.grpc, "--http-addr", s.http, "--admin-addr", s.admin}, args...)...)
+	s.Process = testenv.Start(t, nil, program,
+		append([]string{"--grpc-addr", s.grpc, "--http-addr", s.http, "--admin-addr", s.admin}, args...)...)
 	s.AwaitListener(t, "tcp", s.http)
 	return s
 }
@@ -125,7 +127,8 @@ func askIn(ctx context.Context, conn *grpc.ClientConn, attributes string) (*rlsv
 	for _, d := range call.Descriptors {
 		descriptor := &ratelimitv3.RateLimitDescriptor{}
 		for _, e := range d.Entries {
-			descriptor.Entries = append(descriptor.Entries, &ratelimitv3.RateLimitDescriptor_Entry{Key: e.Key, Value: e.Value})
+			descriptor.Entries = append(descriptor.Entries,
+				&ratelimitv3.RateLimitDescriptor_Entry{Key: e.Key, Value: e.Value})
 		}
 		request.Descriptors = append(request.Descriptors, descriptor)
 	}
@@ -197,7 +200,8 @@ func send(t *testing.T, line string, headers ...string) response {
 	testenv.Must(t, err)
 	defer conn.Close()
 	testenv.Must(t, conn.SetDeadline(time.Now().Add(testenv.Patience)))
-	_, err = io.WriteString(conn, method+" /"+target+" HTTP/1.1\r\n"+text+"Content-Length: 0\r\nConnection: close\r\n\r\n")
+	_, err = io.WriteString(conn,
+		method+" /"+target+" HTTP/1.1\r\n"+text+"Content-Length: 0\r\nConnection: close\r\n\r\n")
 	testenv.Must(t, err)
 	r, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	testenv.Must(t, err)

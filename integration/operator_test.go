@@ -29,7 +29,9 @@ func weirctl(t *testing.T, args ...string) string {
 
 func TestUsageResetAndTop(t *testing.T) {
 	testenv.AvoidMidnight()
-	config := tempFile(t, `{domain: api, rules: [{name: plan, limits: [5/hour, {quota: 3/day, overage: allow}]}, {name: everyone, by: [], limits: 100/hour}]}`)
+	config := tempFile(t,
+		`{domain: api, rules: [{name: plan, limits: [5/hour, {quota: 3/day, overage: allow}]}, `+
+			`{name: everyone, by: [], limits: 100/hour}]}`)
 	redis := testenv.StartRedis(t)
 	for name, flags := range map[string][]string{"memory": nil, "Redis": {"--redis", redis.URL(), patient}} {
 		t.Run(name, func(t *testing.T) {
@@ -45,7 +47,8 @@ func TestUsageResetAndTop(t *testing.T) {
 				}
 			}
 			used := func(subject string) string {
-				return strings.Join(regexp.MustCompile(`"(used|overage)": [1-9]\d*`).FindAllString(counters("usage", "--json", subject), -1), " ")
+				return strings.Join(regexp.MustCompile(`"(used|overage)": [1-9]\d*`).FindAllString(counters("usage",
+					"--json", subject), -1), " ")
 			}
 			passes(t, conn, 9, "api_key=s3cret")
 			passes(t, conn, 1, "user=bob")
@@ -63,7 +66,9 @@ func TestUsageResetAndTop(t *testing.T) {
 			testenv.Equal(t, "usage after resetting the shared rule", used("user=bob"), `"used": 1 "used": 1`)
 
 			testenv.ExpectLines(t, viaServer("status"), "Ready true")
-			testenv.Omits(t, top+reset+counters("usage", "api_key=s3cret")+viaServer("explain", "api_key=s3cret")+s.String(), "s3cret", "t0ken")
+			testenv.Omits(t,
+				top+reset+counters("usage", "api_key=s3cret")+viaServer("explain", "api_key=s3cret")+s.String(),
+				"s3cret", "t0ken")
 		})
 	}
 }
@@ -102,7 +107,9 @@ func TestStatusPage(t *testing.T) {
 	}
 	awaitText := func(id, text string) {
 		t.Helper()
-		testenv.Eventually(t, text+" in #"+id, func() bool { return strings.Contains(evaluate(`document.getElementById("`+id+`").innerText`), text) })
+		testenv.Eventually(t, text+" in #"+id, func() bool {
+			return strings.Contains(evaluate(`document.getElementById("`+id+`").innerText`), text)
+		})
 	}
 	run(chromedp.Navigate("http://" + s.admin))
 	awaitText("store", redis.Addr+" is up")
@@ -115,7 +122,8 @@ func TestStatusPage(t *testing.T) {
 	awaitText("explanation", "for user=<img/src/onerror")
 	testenv.Eventually(t, "a denied rate and its chart", func() bool {
 		passes(t, conn, 5, "user="+markup)
-		return evaluate(`parseInt(rules.rows[0].cells[3].innerText) > 0 && rules.querySelector("polyline").points.length > 0`) == "true"
+		return evaluate(`parseInt(rules.rows[0].cells[3].innerText) > 0 && `+
+			`rules.querySelector("polyline").points.length > 0`) == "true"
 	})
 
 	testenv.Must(t, os.WriteFile(config, []byte("<script>: 1"), 0o644))
@@ -123,19 +131,26 @@ func TestStatusPage(t *testing.T) {
 	redis.Kill()
 	passes(t, conn, 1, "user=bob")
 	awaitText("state", "degraded")
-	testenv.Equal(t, "title and injected elements", evaluate(`[document.title, document.querySelectorAll("body img, body b, body script").length]`), "Weir,0")
-	testenv.Equal(t, "outside assets", evaluate(`performance.getEntriesByType("resource").filter(r => !r.name.startsWith(origin)).length`), "0")
+	testenv.Equal(t, "title and injected elements",
+		evaluate(`[document.title, document.querySelectorAll("body img, body b, body script").length]`), "Weir,0")
+	testenv.Equal(t, "outside assets",
+		evaluate(`performance.getEntriesByType("resource").filter(r => !r.name.startsWith(origin)).length`), "0")
 }
 
 // scrapeEveryMetric has a server show every metric.
 func scrapeEveryMetric(t *testing.T) string {
 	redis := testenv.StartRedis(t)
 	s := startServer(t, "--redis", redis.URL(), patient, "--config",
-		tempFile(t, "{domain: api, rules: [{name: q, limits: {quota: 1/year, overage: allow}}, {name: m, meter: tokens, limits: 9/s}]}"))
+		tempFile(t,
+			"{domain: api, rules: [{name: q, limits: {quota: 1/year, overage: allow}}, "+
+				"{name: m, meter: tokens, limits: 9/s}]}"))
 	conn := s.dial(t, nil)
 	passes(t, conn, 2, "user=a meter=misspelt")
-	_, err := rlsv3.NewRateLimitServiceClient(conn).ShouldRateLimit(t.Context(), &rlsv3.RateLimitRequest{Domain: "api", HitsAddend: 1,
-		Descriptors: []*ratelimitv3.RateLimitDescriptor{{Entries: []*ratelimitv3.RateLimitDescriptor_Entry{{Key: "meter", Value: "tokens"}}}}})
+	_, err := rlsv3.NewRateLimitServiceClient(conn).ShouldRateLimit(t.Context(),
+		&rlsv3.RateLimitRequest{Domain: "api", HitsAddend: 1,
+			Descriptors: []*ratelimitv3.RateLimitDescriptor{
+				{Entries: []*ratelimitv3.RateLimitDescriptor_Entry{{Key: "meter", Value: "tokens"}}},
+			}})
 	testenv.Must(t, err)
 	redis.Kill()
 	passes(t, conn, 1, "user=a")
@@ -154,8 +169,10 @@ func TestAlertsAndDashboard(t *testing.T) {
 	scrape := scrapeEveryMetric(t)
 	dashboard := testenv.ReadFile(t, testenv.Root("deploy", "grafana-dashboard.json"))
 	manual := testenv.ReadFile(t, testenv.Root("docs", "monitoring.md"))
-	for _, name := range regexp.MustCompile(`weir_\w+`).FindAllString(dashboard+manual+testenv.ReadFile(t, testenv.Root("deploy", "alerts.yaml")), -1) {
-		testenv.Equal(t, name+" is exported", regexp.MustCompile(`(?m)^(# TYPE )?`+name+`[ {]`).MatchString(scrape), true)
+	for _, name := range regexp.MustCompile(`weir_\w+`).FindAllString(dashboard+manual+
+		testenv.ReadFile(t, testenv.Root("deploy", "alerts.yaml")), -1) {
+		testenv.Equal(t, name+" is exported", regexp.MustCompile(`(?m)^(# TYPE )?`+name+`[ {]`).MatchString(scrape),
+			true)
 	}
 	for _, match := range regexp.MustCompile(`# TYPE (weir_\w+)`).FindAllStringSubmatch(scrape, -1) {
 		testenv.Equal(t, match[1]+" is in the manual", strings.Contains(manual, "`"+match[1]+"`"), true)
@@ -169,10 +186,12 @@ func TestAlertsAndDashboard(t *testing.T) {
 	rules := "groups:\n- name: dashboard\n  rules:\n"
 	for i, panel := range parsed.Panels {
 		for j, target := range panel.Targets {
-			rules += fmt.Sprintf("  - {record: q%d_%d, expr: %q}\n", i, j, strings.ReplaceAll(target.Expr, "$__rate_interval", "5m"))
+			rules += fmt.Sprintf("  - {record: q%d_%d, expr: %q}\n", i, j,
+				strings.ReplaceAll(target.Expr, "$__rate_interval", "5m"))
 		}
 	}
-	if output, err := exec.Command(testenv.Tool("promtool"), "check", "rules", tempFile(t, rules)).CombinedOutput(); err != nil || len(parsed.Panels) == 0 {
+	output, err := exec.Command(testenv.Tool("promtool"), "check", "rules", tempFile(t, rules)).CombinedOutput()
+	if err != nil || len(parsed.Panels) == 0 {
 		t.Errorf("the dashboard's queries: %v\n%s", err, output)
 	}
 }

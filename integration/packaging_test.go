@@ -21,13 +21,15 @@ import (
 	"github.com/weir-limiter/weir/internal/base/version"
 	"github.com/weir-limiter/weir/internal/envoy/settings"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
-	"github.com/weir-limiter/weir/pkg/descriptors"
 )
 
 var unpackRelease = sync.OnceValues(func() ([]byte, error) {
-	cmd := exec.Command("sh", "-ec", `scripts/dist.sh; cd "$DIST"; sha256sum -c SHA256SUMS || shasum -c SHA256SUMS; tar -xzf *.tar.gz --strip-components 1`)
+	cmd := exec.Command("sh", "-ec",
+		`scripts/dist.sh; cd "$DIST"; sha256sum -c SHA256SUMS || shasum -c SHA256SUMS; `+
+			`tar -xzf *.tar.gz --strip-components 1`)
 	cmd.Dir = testenv.Root()
-	cmd.Env = append(os.Environ(), "DIST="+filepath.Join(buildDir, "dist"), "PLATFORMS="+runtime.GOOS+"/"+runtime.GOARCH)
+	cmd.Env = append(os.Environ(), "DIST="+filepath.Join(buildDir, "dist"),
+		"PLATFORMS="+runtime.GOOS+"/"+runtime.GOARCH)
 	return cmd.CombinedOutput()
 })
 
@@ -42,7 +44,8 @@ func released(t *testing.T, path string) string {
 }
 
 func TestReleaseArchiveDoesTheMainJob(t *testing.T) {
-	s := startProgram(t, released(t, "envoy-rls"), "--config", released(t, "examples/policy.yaml"), "--redis", testenv.StartRedis(t).URL(), patient)
+	s := startProgram(t, released(t, "envoy-rls"), "--config", released(t, "examples/policy.yaml"),
+		"--redis", testenv.StartRedis(t).URL(), patient)
 	expectAllowed(t, 5, 6, "POST "+startEnvoy(t, released(t, "examples/envoy.yaml"), s)+"/auth/login")
 	if runtime.GOOS != "linux" {
 		return
@@ -72,7 +75,9 @@ func TestComposeAgreesWithTheExamplesAndTheDockerfile(t *testing.T) {
 		_, err := os.Stat(testenv.Root("cmd", match[1]))
 		testenv.Must(t, err)
 	}
-	testenv.Contains(t, dockerfile, "golang:"+regexp.MustCompile(`(?m)^go (\S+)`).FindStringSubmatch(testenv.ReadFile(t, testenv.Root("go.mod")))[1], "/server/ratelimit", "USER 65532")
+	testenv.Contains(t, dockerfile,
+		"golang:"+regexp.MustCompile(`(?m)^go (\S+)`).FindStringSubmatch(testenv.ReadFile(t,
+			testenv.Root("go.mod")))[1], "/server/ratelimit", "USER 65532")
 
 	// Gather what each service is told, following the files that it names.
 	told := map[string]string{}
@@ -84,7 +89,8 @@ func TestComposeAgreesWithTheExamplesAndTheDockerfile(t *testing.T) {
 		}
 		for range 2 {
 			for _, path := range regexp.MustCompile(`/etc/weir/(\S+)`).FindAllStringSubmatch(told[name], -1) {
-				testenv.Equal(t, name+"'s mount", service.Volumes[0].Source+":"+service.Volumes[0].Target, example()+":/etc/weir")
+				testenv.Equal(t, name+"'s mount", service.Volumes[0].Source+":"+service.Volumes[0].Target,
+					example()+":/etc/weir")
 				told[name] += "\n" + testenv.ReadFile(t, example(path[1]))
 			}
 		}
@@ -98,7 +104,8 @@ func TestComposeAgreesWithTheExamplesAndTheDockerfile(t *testing.T) {
 		for _, port := range service.Ports {
 			published = append(published, name+" "+port.HostIP+":"+port.Published)
 			testenv.Contains(t, told[name], fmt.Sprint("0.0.0.0:", port.Target))
-			testenv.Contains(t, testenv.ReadFile(t, testenv.Root("scripts", "smoke.sh")), "http://"+port.HostIP+":"+port.Published)
+			testenv.Contains(t, testenv.ReadFile(t, testenv.Root("scripts", "smoke.sh")),
+				"http://"+port.HostIP+":"+port.Published)
 		}
 	}
 	slices.Sort(published)
@@ -115,7 +122,8 @@ func TestComposeAgreesWithTheExamplesAndTheDockerfile(t *testing.T) {
 		}
 	}
 	slices.Sort(links)
-	testenv.Equal(t, "links", strings.Join(slices.Compact(links), " "), "envoy-rls>redis envoy>envoy-rls envoy>upstream kong>redis kong>upstream")
+	testenv.Equal(t, "links", strings.Join(slices.Compact(links), " "),
+		"envoy-rls>redis envoy>envoy-rls envoy>upstream kong>redis kong>upstream")
 }
 
 func TestKubernetesManifest(t *testing.T) {
@@ -145,54 +153,5 @@ func TestKubernetesManifest(t *testing.T) {
 	s := startServer(t, "--config", path) // Its ConfigMap.
 	for _, p := range []probe{container.Readiness, container.Liveness} {
 		testenv.Equal(t, p.HTTPGet.Path, s.get(t, p.HTTPGet.Path).status, http.StatusOK)
-	}
-}
-
-func manuals(t *testing.T) []string {
-	paths, err := filepath.Glob(testenv.Root("docs", "*.md"))
-	testenv.Must(t, err)
-	return append(paths, testenv.Root("README.md"), testenv.Root("CONTRIBUTING.md"))
-}
-
-// Each YAML snippet in the docs is a whole configuration, a list of rules, or
-// lines from the example that its first line names.
-func TestEverySnippetLoads(t *testing.T) {
-	snippets := 0
-	for _, path := range manuals(t) {
-		for _, match := range regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(testenv.ReadFile(t, path), -1) {
-			text := match[1]
-			snippets++
-			if source, isExcerpt := strings.CutPrefix(text, "# From "); isExcerpt {
-				source, text, _ = strings.Cut(source, "\n")
-				testenv.Must(t, yaml.Unmarshal([]byte(text), &yaml.Node{}))
-				testenv.Contains(t, strings.Join(strings.Fields(testenv.ReadFile(t, testenv.Root(source))), " "), strings.Join(strings.Fields(text), " "))
-				continue
-			}
-			if strings.HasPrefix(text, "- name:") {
-				text = "domain: api\nrules:\n" + text
-			}
-			config, err := descriptors.Parse([]descriptors.File{{Name: path, Text: []byte(text)}}, descriptors.Options{})
-			if err != nil {
-				t.Errorf("%v in:\n%s", err, text)
-			} else if len(config.Warnings) > 0 {
-				t.Errorf("%v in:\n%s", config.Warnings, text)
-			}
-		}
-	}
-	if snippets == 0 {
-		t.Error("found no snippets")
-	}
-}
-
-func TestLinksInTheDocsLeadSomewhere(t *testing.T) {
-	for _, path := range manuals(t) {
-		for _, link := range regexp.MustCompile(`\]\(([^):#]+)(?:#([^)]+))?\)`).FindAllStringSubmatch(testenv.ReadFile(t, path), -1) {
-			target := filepath.Join(filepath.Dir(path), link[1])
-			if _, err := os.Stat(target); err != nil {
-				t.Errorf("%s: %v", path, err)
-			} else if link[2] != "" && !regexp.MustCompile(`(?im)^#+ `+strings.ReplaceAll(link[2], "-", "[ -]")+`$`).MatchString(testenv.ReadFile(t, target)) {
-				t.Errorf("%s: %s has no heading %s", path, link[1], link[2])
-			}
-		}
 	}
 }

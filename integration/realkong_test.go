@@ -53,7 +53,12 @@ func (k *realKong) declare(t *testing.T, config entries) object {
 	}
 	k.pushes++
 	declared["services"] = []object{
-		{"name": "scoped", "url": "http://" + k.upstream, "routes": []object{route("service.test")}, "plugins": weir("service.test")},
+		{
+			"name":    "scoped",
+			"url":     "http://" + k.upstream,
+			"routes":  []object{route("service.test")},
+			"plugins": weir("service.test"),
+		},
 		{"name": "rest", "url": "http://" + k.upstream, "routes": []object{
 			route("route.test", weir("route.test")...),
 			route("auth.test", object{"name": "key-auth", "config": object{"anonymous": "anonymous"}}),
@@ -62,7 +67,8 @@ func (k *realKong) declare(t *testing.T, config entries) object {
 	}
 	declared["plugins"] = append(weir(""), object{"name": "pre-function", "config": object{"access": []string{
 		`kong.ctx.shared.n = tonumber(kong.request.get_header("x-shared") or "")
-		if kong.request.get_host() == "push.test" then return kong.response.exit(200, "` + fmt.Sprint(k.pushes) + `") end`,
+		if kong.request.get_host() == "push.test" then return kong.response.exit(200, "` + fmt.Sprint(k.pushes) +
+			`") end`,
 	}}})
 	return declared
 }
@@ -77,12 +83,18 @@ func (k *realKong) push(t *testing.T, config entries) string {
 	if text, _ := io.ReadAll(r.Body); r.StatusCode != http.StatusCreated {
 		return string(text)
 	}
-	testenv.Eventually(t, "the push", func() bool { return send(t, "GET "+k.URL+"/", "Host: push.test").body == fmt.Sprint(k.pushes) })
+	testenv.Eventually(t, "the push", func() bool {
+		return send(t, "GET "+k.URL+"/", "Host: push.test").body == fmt.Sprint(k.pushes)
+	})
 	return ""
 }
 
 func (k *realKong) gateway(t *testing.T) gateway {
-	return gateway{k.URL, func(config entries) { testenv.Equal(t, "refusal", k.push(t, config), "") }, func() string { return k.Log(t) }}
+	return gateway{
+		k.URL,
+		func(config entries) { testenv.Equal(t, "refusal", k.push(t, config), "") },
+		func() string { return k.Log(t) },
+	}
 }
 
 func TestRealKongChecksTheConfig(t *testing.T) {
@@ -99,7 +111,11 @@ func TestRealKongChecksTheConfig(t *testing.T) {
 	} {
 		testenv.Contains(t, k.push(t, entries{"": entry}), want)
 	}
-	testenv.Equal(t, "refusal", k.push(t, entries{"": with(inline("api", "{name: r, limits: 2/hour, on_store_failure: error}"), "redis_url", "{vault://env/weir-redis}")}), "")
+	testenv.Equal(t, "refusal",
+		k.push(t, entries{
+			"": with(inline("api", "{name: r, limits: 2/hour, on_store_failure: error}"), "redis_url",
+				"{vault://env/weir-redis}"),
+		}), "")
 	expectAllowed(t, 2, 3, "GET "+k.URL+"/")
 	testenv.Omits(t, k.Log(t), "s3cret", "kept in memory")
 }
@@ -107,12 +123,15 @@ func TestRealKongChecksTheConfig(t *testing.T) {
 func TestRealKongOnTheExampleAndTheSmokeTest(t *testing.T) {
 	needRealKong(t)
 	redis := testenv.StartRedis(t)
-	envoy := startEnvoy(t, example("envoy.yaml"), startServer(t, "--config", example("policy.yaml"), "--redis", redis.URL()))
-	config := strings.NewReplacer("upstream:9000", testenv.StartUpstream(t), "redis:6379", redis.Addr, "/etc/weir/policy.yaml", example("policy.yaml")).
+	envoy := startEnvoy(t, example("envoy.yaml"),
+		startServer(t, "--config", example("policy.yaml"), "--redis", redis.URL()))
+	config := strings.NewReplacer("upstream:9000", testenv.StartUpstream(t), "redis:6379", redis.Addr,
+		"/etc/weir/policy.yaml", example("policy.yaml")).
 		Replace(testenv.ReadFile(t, example("kong.yaml")))
 	kong := testenv.StartKong(t, testenv.KongOptions{Plugin: binary(t, "kong-plugin"), Config: config, Workers: 2})
 	for range 2 { // It must pass again straight away.
-		output, err := exec.Command("make", "-C", testenv.Root(), "smoke", "ENVOY_URL="+envoy, "KONG_URL="+kong.URL).CombinedOutput()
+		output, err := exec.Command("make", "-C", testenv.Root(), "smoke", "ENVOY_URL="+envoy,
+			"KONG_URL="+kong.URL).CombinedOutput()
 		t.Logf("%s", output)
 		if err != nil {
 			t.Error(err)
@@ -133,7 +152,9 @@ func TestRealKongReloadsUnderLoad(t *testing.T) {
 	testenv.Must(t, err)
 	testenv.WriteFile(t, k.Prefix, "declared.yaml", string(declared))
 	k.Reload(t)
-	testenv.Eventually(t, "the old workers to stop", func() bool { return strings.Count(k.Log(t), "exited with code 0") >= 2 })
+	testenv.Eventually(t, "the old workers to stop", func() bool {
+		return strings.Count(k.Log(t), "exited with code 0") >= 2
+	})
 
 	var rounds atomic.Int64
 	stop := underLoad(t, func() {
@@ -146,12 +167,15 @@ func TestRealKongReloadsUnderLoad(t *testing.T) {
 	for range 5 {
 		exits := strings.Count(k.Log(t), "exited with code 0")
 		k.Reload(t)
-		testenv.Eventually(t, "the old workers to stop", func() bool { return strings.Count(k.Log(t), "exited with code 0") >= exits+2 })
+		testenv.Eventually(t, "the old workers to stop", func() bool {
+			return strings.Count(k.Log(t), "exited with code 0") >= exits+2
+		})
 	}
 	stop()
 	t.Logf("%d requests to each route", rounds.Load())
 	for host := range limits {
-		usage := weirctl(t, "usage", "--json", "--config", tempFile(t, config[host]["policy"].(string)), "--redis", redis.URL(), "ip=127.0.0.1")
+		usage := weirctl(t, "usage", "--json", "--config", tempFile(t, config[host]["policy"].(string)),
+			"--redis", redis.URL(), "ip=127.0.0.1")
 		testenv.Contains(t, usage, fmt.Sprintf(`"used": %d,`, rounds.Load()))
 	}
 }

@@ -66,11 +66,14 @@ func TestEndpoints(t *testing.T) {
 	stream, err := reflectionv1.NewServerReflectionClient(conn).ServerReflectionInfo(t.Context())
 	testenv.Must(t, err)
 	testenv.Must(t, stream.Send(&reflectionv1.ServerReflectionRequest{
-		MessageRequest: &reflectionv1.ServerReflectionRequest_FileContainingSymbol{FileContainingSymbol: "envoy.service.ratelimit.v3.RateLimitService"},
+		MessageRequest: &reflectionv1.ServerReflectionRequest_FileContainingSymbol{
+			FileContainingSymbol: "envoy.service.ratelimit.v3.RateLimitService",
+		},
 	}))
 	described, err := stream.Recv()
 	testenv.Must(t, err)
-	testenv.Contains(t, fmt.Sprintf("%s", described.GetFileDescriptorResponse().GetFileDescriptorProto()), "ShouldRateLimit")
+	testenv.Contains(t, fmt.Sprintf("%s", described.GetFileDescriptorResponse().GetFileDescriptorProto()),
+		"ShouldRateLimit")
 
 	for _, request := range []*rlsv3.RateLimitRequest{{}, {Domain: "api"}} {
 		_, err := rlsv3.NewRateLimitServiceClient(conn).ShouldRateLimit(t.Context(), request)
@@ -84,10 +87,13 @@ func TestEndpoints(t *testing.T) {
 
 func TestTwoServersAdmitExactlyTheLimit(t *testing.T) {
 	redis := testenv.StartRedis(t)
-	config := tempFile(t, "{domain: api, rules: [{name: plan, limits: 500/hour}, {name: shared, by: [], limits: {rate: 1/day, burst: 600}}]}")
+	config := tempFile(t,
+		"{domain: api, rules: [{name: plan, limits: 500/hour}, "+
+			"{name: shared, by: [], limits: {rate: 1/day, burst: 600}}]}")
 	var conns [2]*grpc.ClientConn
 	for i := range conns {
-		conns[i] = startProgram(t, released(t, "envoy-rls"), "--config", config, "--redis", redis.URL(), patient).dial(t, nil)
+		conns[i] = startProgram(t, released(t, "envoy-rls"), "--config", config, "--redis", redis.URL(),
+			patient).dial(t, nil)
 	}
 	var allowed atomic.Int64
 	var callers sync.WaitGroup
@@ -106,7 +112,8 @@ func TestTwoServersAdmitExactlyTheLimit(t *testing.T) {
 }
 
 func TestStalledServerDoesNotBlameRedis(t *testing.T) {
-	s := startServer(t, "--config", tempFile(t, "{domain: api, rules: [{name: a, limits: 1m/s}]}"), "--redis", testenv.StartRedis(t).URL(), "--redis-timeout=1s")
+	s := startServer(t, "--config", tempFile(t, "{domain: api, rules: [{name: a, limits: 1m/s}]}"),
+		"--redis", testenv.StartRedis(t).URL(), "--redis-timeout=1s")
 	conn := s.dial(t, nil)
 	stop := keepsCalling(t, conn)
 	for range 3 {
@@ -121,7 +128,8 @@ func TestStalledServerDoesNotBlameRedis(t *testing.T) {
 
 func TestOutageAsAnOperatorSeesIt(t *testing.T) {
 	redis := testenv.StartRedis(t, "--maxmemory", "100mb", "--maxmemory-policy", "allkeys-lru")
-	s := startServer(t, "--redis", redis.URL(), patient, "--config", tempFile(t, `{domain: api, rules: [{name: plan, limits: {quota: 5/year}},
+	s := startServer(t, "--redis", redis.URL(), patient,
+		"--config", tempFile(t, `{domain: api, rules: [{name: plan, limits: {quota: 5/year}},
 		{name: payments, match: {path: /pay}, limits: 9/s, on_store_failure: error}]}`))
 	s.AwaitLog(t, "Redis may evict quotas")
 	conn := s.dial(t, nil)
@@ -163,7 +171,9 @@ func TestReloadKeepsCountsAndFailsNoCall(t *testing.T) {
 }
 
 func TestSIGTERMDrains(t *testing.T) {
-	s := startServer(t, "--drain-delay=1h", "--config", tempFile(t, "{domain: api, rules: [{name: a, match: {user: slow}, limits: {rate: 1/hour, max_delay: 2h}}]}"))
+	s := startServer(t, "--drain-delay=1h",
+		"--config",
+		tempFile(t, "{domain: api, rules: [{name: a, match: {user: slow}, limits: {rate: 1/hour, max_delay: 2h}}]}"))
 	conn := s.dial(t, nil)
 	s.Signal(syscall.SIGTERM)
 	s.Await(t, "readiness to fail", func() bool { return s.get(t, "/readyz").status == http.StatusServiceUnavailable })
@@ -184,6 +194,8 @@ func TestSIGTERMDrains(t *testing.T) {
 func TestConnectionsAreRecycled(t *testing.T) {
 	conn := startServer(t, "--config", tempFile(t, fivePerUser), "--max-connection-age=200ms").dial(t, nil)
 	passes(t, conn, 1, "user=alice")
-	testenv.Eventually(t, "the server to end the connection", func() bool { return conn.GetState() != connectivity.Ready })
+	testenv.Eventually(t, "the server to end the connection", func() bool {
+		return conn.GetState() != connectivity.Ready
+	})
 	testenv.Equal(t, "allowed", passes(t, conn, 7, "user=alice"), 4)
 }

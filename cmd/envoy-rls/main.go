@@ -36,7 +36,11 @@ func main() {
 	}
 	gctuning.SetFloor()
 	backend.QuietDriver(log)
-	signals := server.Signals{Reload: notify(syscall.SIGHUP), Drain: notify(syscall.SIGTERM), Stop: notify(os.Interrupt)}
+	signals := server.Signals{
+		Reload: notify(syscall.SIGHUP),
+		Drain:  notify(syscall.SIGTERM),
+		Stop:   notify(os.Interrupt),
+	}
 	if err := server.Run(cfg, log, signals); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)

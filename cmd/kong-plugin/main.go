@@ -37,7 +37,8 @@ Flags, for KONG_PLUGINSERVER_WEIR_START_CMD:
 
 func main() {
 	dump := flag.Bool("dump", false, "print the plugin's schema for Kong, and exit")
-	prefix := flag.String("kong-prefix", "/usr/local/kong", "Kong's prefix `directory`; the socket is weir.socket there")
+	prefix := flag.String("kong-prefix", "/usr/local/kong",
+		"Kong's prefix `directory`; the socket is weir.socket there")
 	socket := flag.String("socket", "", "`path` of the socket, if pluginserver_weir_socket is set")
 	noPipelining := flag.Bool("no-pipelining", false, "wait for Kong's reply to each PDK call before making the next")
 	metricsAddr := flag.String("metrics-addr", "", "serve /metrics on `host:port`")

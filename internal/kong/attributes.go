@@ -87,9 +87,11 @@ func parseGetter(source string) (getter, error) {
 		return textOf(read{"kong.request.get_header", argument}), nil
 	case kind == "query":
 		// Kong's own call for one argument answers 500 to "?a".
-		return getter{[]read{readTarget}, func(replies [2][]byte) string { return queryValue(firstText(replies[0]), argument) }}, nil
+		value := func(replies [2][]byte) string { return queryValue(firstText(replies[0]), argument) }
+		return getter{[]read{readTarget}, value}, nil
 	case kind == "shared":
-		return getter{[]read{{"kong.ctx.shared.get", argument}}, func(replies [2][]byte) string { return scalarText(replies[0]) }}, nil
+		value := func(replies [2][]byte) string { return scalarText(replies[0]) }
+		return getter{[]read{{"kong.ctx.shared.get", argument}}, value}, nil
 	case kind == "value":
 		return getter{value: func([2][]byte) string { return argument }}, nil
 	}

@@ -50,7 +50,8 @@ func bind(entry *Config, config *descriptors.Config, log *slog.Logger) (*binding
 					return nil, fmt.Errorf("attributes.%s: %w", name, err)
 				}
 			} else if !known {
-				log.Warn("an attribute is always absent; say where it comes from under attributes", "domain", domain.Name, "attribute", name)
+				log.Warn("an attribute is always absent; say where it comes from under attributes",
+					"domain", domain.Name, "attribute", name)
 				g = getter{value: func([2][]byte) string { return "" }}
 			}
 			attributes = append(attributes, attribute{name, g})

@@ -54,7 +54,12 @@ func (c *Config) validate() error {
 }
 
 func (c *Config) storeSettings() backend.Settings {
-	return backend.Settings{RedisURL: c.RedisURL, RedisTimeout: time.Duration(c.RedisTimeout) * time.Millisecond, KeyPrefix: c.KeyPrefix, Replicas: c.Replicas}
+	return backend.Settings{
+		RedisURL:     c.RedisURL,
+		RedisTimeout: time.Duration(c.RedisTimeout) * time.Millisecond,
+		KeyPrefix:    c.KeyPrefix,
+		Replicas:     c.Replicas,
+	}
 }
 
 // schema is in Kong's declarative form, so that Kong refuses a bad config when

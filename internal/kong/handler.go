@@ -61,7 +61,8 @@ func (h *Handler) Access(kong *pdk.PDK) {
 	if b == nil {
 		h.plugin.Metrics.CountCall("", metrics.Failed)
 		h.logOpen.Do(func() {
-			h.plugin.Log.Error("no policy is loaded, so requests pass unlimited", "plugin_id", h.entry.EntryID, "policy_file", h.entry.PolicyFile)
+			h.plugin.Log.Error("no policy is loaded, so requests pass unlimited",
+				"plugin_id", h.entry.EntryID, "policy_file", h.entry.PolicyFile)
 		})
 		h.plugin.relay.flush(kong)
 		return
@@ -79,7 +80,8 @@ func (h *Handler) Access(kong *pdk.PDK) {
 	case errors.Is(err, limiter.ErrBadCall):
 		return
 	case err != nil:
-		kong.Response.Exit(http.StatusInternalServerError, []byte(reply.Unavailable), map[string][]string{"Content-Type": {reply.ContentType}})
+		kong.Response.Exit(http.StatusInternalServerError, []byte(reply.Unavailable),
+			map[string][]string{"Content-Type": {reply.ContentType}})
 		return
 	}
 
@@ -102,7 +104,8 @@ func (h *Handler) bound() *binding {
 		defer h.binding.Unlock()
 		if config := h.policy.Config(); config != h.seen.Load() {
 			if b, err := bind(&h.entry, config, h.plugin.Log); err != nil {
-				h.plugin.Log.Error("the policy does not fit the plugin's config", "plugin_id", h.entry.EntryID, "problem", err)
+				h.plugin.Log.Error("the policy does not fit the plugin's config",
+					"plugin_id", h.entry.EntryID, "problem", err)
 			} else {
 				h.current.Store(b)
 			}

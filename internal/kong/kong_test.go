@@ -32,18 +32,29 @@ func startHandler(t testing.TB, p *Plugin, entry kongtest.Entry) *Handler {
 
 func TestHandlerUnderGoPDK(t *testing.T) {
 	h := startHandler(t, NewPlugin(io.Discard), kongtest.Entry{
-		"attributes": map[string]string{"tenant": "header:X-Tenant", "page": "query:page", "plan": "shared:plan", "zone": "value:eu"},
-		"policy": `{domain: api, rules: [{name: all, limits: 2/hour, match: {user: Jon Doe, api_key: "000:00", ip: 10.10.10.1, method: GET,
+		"attributes": map[string]string{
+			"tenant": "header:X-Tenant",
+			"page":   "query:page",
+			"plan":   "shared:plan",
+			"zone":   "value:eu",
+		},
+		"policy": `{domain: api, rules: [{name: all, limits: 2/hour, match: {
+			user: Jon Doe, api_key: "000:00", ip: 10.10.10.1, method: GET,
 			host: example.com, path: /search, tenant: acme, page: "2 b", plan: "true", zone: eu}}]}`,
 	})
 	for _, want := range []string{"200 1", "200 0", "429 0"} {
-		env, err := test.New(t, test.Request{Method: "GET", Url: "http://example.com/search?a&page=&page=2+b", Headers: http.Header{"X-Tenant": {"acme"}}})
+		env, err := test.New(t, test.Request{
+			Method:  "GET",
+			Url:     "http://example.com/search?a&page=&page=2+b",
+			Headers: http.Header{"X-Tenant": {"acme"}},
+		})
 		testenv.Must(t, err)
 		env.Ctx.Store["plan"] = true
 		env.DoAccess(h)
 		status := max(env.ClientRes.Status, http.StatusOK)
 		testenv.Equal(t, "answer", fmt.Sprint(status, " ", env.ClientRes.Headers.Get("RateLimit-Remaining")), want)
-		testenv.Equal(t, "has a body", bytes.Contains(env.ClientRes.Body, []byte(`"rule":"all"`)), status != http.StatusOK)
+		testenv.Equal(t, "has a body", bytes.Contains(env.ClientRes.Body, []byte(`"rule":"all"`)),
+			status != http.StatusOK)
 	}
 }
 
@@ -119,12 +130,16 @@ func TestPushesLeaveNothingBehind(t *testing.T) {
 		testenv.Equal(t, "status", status(t, peer.URL), http.StatusOK)
 	}
 	testenv.Contains(t, redis.Do(t, "info", "clients"), "connected_clients:2\r") // The plugin's and the test's.
-	testenv.Eventually(t, "one policy and its counts", func() bool { return len(p.policies.values()) == 1 && len(p.Metrics.Rules()) == 1 })
+	testenv.Eventually(t, "one policy and its counts", func() bool {
+		return len(p.policies.values()) == 1 && len(p.Metrics.Rules()) == 1
+	})
 
 	// A deleted entry gets no close.
 	p.sweep(func(h *Handler) bool { return h.unused(time.Now().Add(time.Hour)) })
 	testenv.Equal(t, "things held", len(p.policies.values())+len(p.stores.values()), 0)
-	testenv.Eventually(t, "no connection", func() bool { return strings.Contains(redis.Do(t, "info", "clients"), "connected_clients:1\r") })
+	testenv.Eventually(t, "no connection", func() bool {
+		return strings.Contains(redis.Do(t, "info", "clients"), "connected_clients:1\r")
+	})
 	testenv.Equal(t, "status after a long idle", status(t, peer.URL) != http.StatusInternalServerError, true)
 }
 
@@ -163,7 +178,12 @@ func FuzzFrames(f *testing.F) {
 		testenv.Must(f, err)
 		return appendFrame(nil, payload)
 	}
-	event := frame(&protocol.RpcCall{Sequence: 2, Call: &protocol.RpcCall_CmdHandleEvent{CmdHandleEvent: &protocol.CmdHandleEvent{InstanceId: 1, EventName: phase}}})
+	event := frame(&protocol.RpcCall{
+		Sequence: 2,
+		Call: &protocol.RpcCall_CmdHandleEvent{
+			CmdHandleEvent: &protocol.CmdHandleEvent{InstanceId: 1, EventName: phase},
+		},
+	})
 	f.Add(frame(&protocol.RpcCall{Call: &protocol.RpcCall_CmdCloseInstance{}}))
 	f.Add([]byte("\xff\xff\xff\xff"))
 	f.Add([]byte("\x02\x00\x00\x00\x08"))

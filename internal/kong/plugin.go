@@ -141,7 +141,8 @@ func (p *Plugin) warnOfSharedDomainLocked(h *Handler) {
 		b := other.current.Load()
 		if own != nil && b != nil && other.entry.EntryID != h.entry.EntryID && !other.closed.Load() &&
 			other.policy != h.policy && other.store == h.store && b.domain.Name == own.domain.Name {
-			p.Log.Warn("two entries have different policies for one domain, so rules of the same name share counters; to part them, change domain or key_prefix",
+			p.Log.Warn("two entries have different policies for one domain, "+
+				"so rules of the same name share counters; to part them, change domain or key_prefix",
 				"domain", own.domain.Name, "plugin_id", h.entry.EntryID, "other_plugin_id", other.entry.EntryID)
 			return
 		}
@@ -175,7 +176,8 @@ func (p *Plugin) openPolicy(from policySource, previous *descriptors.Config) (so
 func (p *Plugin) attachRedis(h *Handler) {
 	if h.entry.RedisURL == "" {
 		if h.entry.References["redis_url"] != "" {
-			p.Log.Error("Kong could not resolve redis_url, so counters are kept in memory", "plugin_id", h.entry.EntryID)
+			p.Log.Error("Kong could not resolve redis_url, so counters are kept in memory",
+				"plugin_id", h.entry.EntryID)
 		}
 		return
 	}
@@ -194,7 +196,8 @@ func (p *Plugin) attachRedis(h *Handler) {
 		return store, store.Close, nil
 	})
 	if err != nil {
-		p.Log.Error("redis_url is not usable, so counters are kept in memory", "plugin_id", h.entry.EntryID, "problem", err)
+		p.Log.Error("redis_url is not usable, so counters are kept in memory",
+			"plugin_id", h.entry.EntryID, "problem", err)
 		return
 	}
 	h.store = store.Store

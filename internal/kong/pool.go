@@ -15,7 +15,9 @@ type pooled[Value any] struct {
 }
 
 // acquire returns the value for key, calling open if there is none.
-func (p *pool[Key, Value]) acquire(key Key, open func() (Value, func(), error)) (value Value, release func(), err error) {
+func (p *pool[Key, Value]) acquire(
+	key Key, open func() (Value, func(), error),
+) (value Value, release func(), err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	e := p.entries[key]

@@ -112,7 +112,9 @@ func (p *Plugin) serveCall(c *conn, frame []byte) bool {
 	}
 	answer := &protocol.RpcReturn{Sequence: call.GetSequence()}
 	status := func(id int32) {
-		answer.Return = &protocol.RpcReturn_InstanceStatus{InstanceStatus: &protocol.InstanceStatus{Name: Name, InstanceId: id}}
+		answer.Return = &protocol.RpcReturn_InstanceStatus{
+			InstanceStatus: &protocol.InstanceStatus{Name: Name, InstanceId: id},
+		}
 	}
 	switch command := call.GetCall().(type) {
 	case *protocol.RpcCall_CmdStartInstance:

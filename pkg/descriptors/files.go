@@ -65,7 +65,8 @@ func (r *reader) readDir(dir string, ancestors []fs.FileInfo) error {
 			continue
 		}
 		path := filepath.Join(dir, entry.Name())
-		wanted := r.everyFile || slices.Contains([]string{".yaml", ".yml", ".json"}, strings.ToLower(filepath.Ext(path)))
+		extension := strings.ToLower(filepath.Ext(path))
+		wanted := r.everyFile || slices.Contains([]string{".yaml", ".yml", ".json"}, extension)
 		info, err := os.Stat(path)
 		switch {
 		case errors.Is(err, fs.ErrNotExist) && !wanted:
@@ -102,5 +103,8 @@ func (r *reader) readFile(path string) error {
 }
 
 func tooLarge(file string) Problem {
-	return Problem{File: file, Message: fmt.Sprintf("the configuration is larger than the maximum of %d MiB", MaxConfigBytes>>20)}
+	return Problem{
+		File:    file,
+		Message: fmt.Sprintf("the configuration is larger than the maximum of %d MiB", MaxConfigBytes>>20),
+	}
 }

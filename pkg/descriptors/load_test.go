@@ -22,77 +22,102 @@ const (
 	descriptorHead = "domain: api\ndescriptors:\n- key: k\n  "
 )
 
-// badFiles maps each to its only problem, less the file's name.
-var badFiles = map[string]string{
-	"":                             "1: the file is empty",
-	"# only a comment\n":           "1: the file is empty",
-	"- a\n":                        "1: the document is a list; expected a mapping",
-	"rules: []":                    "1: the file has no domain",
-	"domain: api\nrule: []":        `2: unknown key "rule" in a policy; did you mean "rules"?`,
-	"domain: api\nrules:":          "2: rules is empty; expected a list",
-	"domain: api\nexempt: []":      "1: the policy has no rules",
-	"domain: api\nrules:\n\t- a":   "3: not valid YAML: found character that cannot start any token; the line is indented with a tab",
-	"domain:\u00a0api\nrules: []":  "2: not valid YAML: mapping values are not allowed in this context; the file has a no-break space",
-	"domain: api\nrules: [*gone]":  "2: not valid YAML: unknown anchor",
-	"domain: api\n# caf\xe9\n":     "2: the text is not UTF-8",
-	"domain: api\nrules: []\n\x00": "3: found the control character U+0000",
+// badFiles have one problem each, which is given less the file's name.
+var badFiles = []struct{ text, want string }{
+	{"", "1: the file is empty"},
+	{"# only a comment\n", "1: the file is empty"},
+	{"- a\n", "1: the document is a list; expected a mapping"},
+	{"rules: []", "1: the file has no domain"},
+	{"domain: api\nrule: []", `2: unknown key "rule" in a policy; did you mean "rules"?`},
+	{"domain: api\nrules:", "2: rules is empty; expected a list"},
+	{"domain: api\nexempt: []", "1: the policy has no rules"},
+	{
+		"domain: api\nrules:\n\t- a",
+		"3: not valid YAML: found character that cannot start any token; the line is indented with a tab",
+	},
+	{
+		"domain:\u00a0api\nrules: []",
+		"2: not valid YAML: mapping values are not allowed in this context; the file has a no-break space",
+	},
+	{"domain: api\nrules: [*gone]", "2: not valid YAML: unknown anchor"},
+	{"domain: api\n# caf\xe9\n", "2: the text is not UTF-8"},
+	{"domain: api\nrules: []\n\x00", "3: found the control character U+0000"},
 
-	"domain: api\nrules: []\ndomain: b":                `3: key "domain" is repeated in a policy; it is also on line 1`,
-	"domain: api\nrules: []\nexempt: [{}]":             "3: an empty exemption",
-	"domain: api\nrules: []\nheaders: [itef]":          `3: a header style is "itef"; did you mean "ietf"?`,
-	"domain: api\nrules: []\non_store_failure: maybe":  `3: on_store_failure is "maybe"; expected one of local, allow, deny, error`,
-	"domain: api\nrules: []\nassign: [{tier: a}]":      "3: the assignment is incomplete",
-	"domain: api\nrules: []\nipv6_prefix: 129":         `3: ipv6_prefix is "129"; expected a whole number from 1 to 128`,
-	"domain: api\nrules: [{limits: 1/s}]":              "2: the rule has no name",
-	"domain: api\nrules: [{name: \"a\\nb\", cost: 1}]": "2: name is",
-	"domain: a\nrules: []\n---\ndomain: a\nrules: []":  `4: domain "a" is already defined at f.yaml:1`,
+	{"domain: api\nrules: []\ndomain: b", `3: key "domain" is repeated in a policy; it is also on line 1`},
+	{"domain: api\nrules: []\nexempt: [{}]", "3: an empty exemption"},
+	{"domain: api\nrules: []\nheaders: [itef]", `3: a header style is "itef"; did you mean "ietf"?`},
+	{
+		"domain: api\nrules: []\non_store_failure: maybe",
+		`3: on_store_failure is "maybe"; expected one of local, allow, deny, error`,
+	},
+	{"domain: api\nrules: []\nassign: [{tier: a}]", "3: the assignment is incomplete"},
+	{"domain: api\nrules: []\nipv6_prefix: 129", `3: ipv6_prefix is "129"; expected a whole number from 1 to 128`},
+	{"domain: api\nrules: [{limits: 1/s}]", "2: the rule has no name"},
+	{"domain: api\nrules: [{name: \"a\\nb\", cost: 1}]", "2: name is"},
+	{"domain: a\nrules: []\n---\ndomain: a\nrules: []", `4: domain "a" is already defined at f.yaml:1`},
 
-	ruleHead + "cost: 1\n by: ip\n- name: b\n":                            "5: not valid YAML",
-	ruleHead + "limits: [1/s\n  by: ip\n":                                 "4: not valid YAML",
-	ruleHead + "cost: 1\n- name: b\n  match: {path: /a/{b}}\n  cost: 1\n": "6: not valid YAML",
-	ruleHead + "limts: [1/s]":                                             `4: unknown key "limts" in a rule; did you mean "limits"?`,
-	ruleHead + "by: ip":                                                   "3: the rule does nothing",
-	ruleHead + "limits: []":                                               "4: limits is an empty list",
-	ruleHead + "limits: [10]":                                             `4: rate is "10"; expected COUNT/PERIOD`,
-	ruleHead + "limits: [10/fortnight]":                                   `4: rate is "10/fortnight"; expected a period`,
-	ruleHead + "limits: [9007199254740993/s]":                             "4: rate is",
-	ruleHead + "limits: [{burst: 5}]":                                     "4: the limit has no rate",
-	ruleHead + "limits: [{rate: 1/s, burst: 0}]":                          `4: burst is "0"`,
-	ruleHead + "limits: [{rate: 1/s, algorithm: token-bucket}]":           `4: algorithm is "token-bucket"; did you mean "token_bucket"?`,
-	ruleHead + "limits: [{rate: 11k/s, algorithm: sliding_log}]":          "4: count 11000 is above sliding_log's maximum",
-	ruleHead + "limits: [{rate: 1/s, burst: 2, max_delay: 1s}]":           "4: a maximum delay needs leaky_bucket",
-	ruleHead + "limits: [{rate: 1/s, timezone: UTC}]":                     "4: timezone does not go with rate",
-	ruleHead + "limits: [{quota: 1/minute}]":                              "4: quota is \"1/minute\"; expected a count per hour",
-	ruleHead + "limits: [{quota: 1/day, timezone: Mars/Olympus}]":         `4: timezone is "Mars/Olympus"; expected an IANA name`,
-	ruleHead + "cost: 1\n  shadow: maybe":                                 `5: shadow is "maybe"; expected true or false`,
-	ruleHead + "cost: 1\n- {name: a, cost: 1}":                            `5: rule name "a" is already used on line 3`,
-	ruleHead + "limits: 1/s\n  replaces: [nobody]":                        `5: replaces names "nobody", which is not a rule`,
-	ruleHead + "limits: 1/s\n  replaces: [a]":                             "5: replacing \"a\" makes rule \"a\" replace itself",
-	ruleHead + "tiers: {free: 1/s}\ndefault_tier: fre":                    `5: default_tier "fre" is not a tier of any rule; did you mean "free"?`,
-	ruleHead + "cost: 1\n  match: {path: login}":                          `5: path is "login"; expected a path that starts with /`,
-	ruleHead + "cost: 1\n  match: {path: /**/a}":                          "5: path is \"/**/a\"; expected ** only",
-	ruleHead + "cost: 1\n  match: {path: '/a?b'}":                         "5: path is \"/a?b\"; expected a path with no query",
-	ruleHead + "cost: 1\n  match: {path: '/a{b}'}":                        "5: path is \"/a{b}\"; expected {name} only",
-	ruleHead + "cost: 1\n  match: {ip: 10.0.0.0/33}":                      `5: ip is "10.0.0.0/33"; expected an address`,
-	ruleHead + "cost: 1\n  match: {method: 'GET, POST'}":                  "5: method is",
-	ruleHead + "cost: 1\n  match: {user: []}":                             "5: user is an empty list",
+	{ruleHead + "cost: 1\n by: ip\n- name: b\n", "5: not valid YAML"},
+	{ruleHead + "limits: [1/s\n  by: ip\n", "4: not valid YAML"},
+	{ruleHead + "cost: 1\n- name: b\n  match: {path: /a/{b}}\n  cost: 1\n", "6: not valid YAML"},
+	{ruleHead + "limts: [1/s]", `4: unknown key "limts" in a rule; did you mean "limits"?`},
+	{ruleHead + "by: ip", "3: the rule does nothing"},
+	{ruleHead + "limits: []", "4: limits is an empty list"},
+	{ruleHead + "limits: [10]", `4: rate is "10"; expected COUNT/PERIOD`},
+	{ruleHead + "limits: [10/fortnight]", `4: rate is "10/fortnight"; expected a period`},
+	{ruleHead + "limits: [9007199254740993/s]", "4: rate is"},
+	{ruleHead + "limits: [{burst: 5}]", "4: the limit has no rate"},
+	{ruleHead + "limits: [{rate: 1/s, burst: 0}]", `4: burst is "0"`},
+	{
+		ruleHead + "limits: [{rate: 1/s, algorithm: token-bucket}]",
+		`4: algorithm is "token-bucket"; did you mean "token_bucket"?`,
+	},
+	{ruleHead + "limits: [{rate: 11k/s, algorithm: sliding_log}]", "4: count 11000 is above sliding_log's maximum"},
+	{ruleHead + "limits: [{rate: 1/s, burst: 2, max_delay: 1s}]", "4: a maximum delay needs leaky_bucket"},
+	{ruleHead + "limits: [{rate: 1/s, timezone: UTC}]", "4: timezone does not go with rate"},
+	{ruleHead + "limits: [{quota: 1/minute}]", "4: quota is \"1/minute\"; expected a count per hour"},
+	{
+		ruleHead + "limits: [{quota: 1/day, timezone: Mars/Olympus}]",
+		`4: timezone is "Mars/Olympus"; expected an IANA name`,
+	},
+	{ruleHead + "cost: 1\n  shadow: maybe", `5: shadow is "maybe"; expected true or false`},
+	{ruleHead + "cost: 1\n- {name: a, cost: 1}", `5: rule name "a" is already used on line 3`},
+	{ruleHead + "limits: 1/s\n  replaces: [nobody]", `5: replaces names "nobody", which is not a rule`},
+	{ruleHead + "limits: 1/s\n  replaces: [a]", "5: replacing \"a\" makes rule \"a\" replace itself"},
+	{
+		ruleHead + "tiers: {free: 1/s}\ndefault_tier: fre",
+		`5: default_tier "fre" is not a tier of any rule; did you mean "free"?`,
+	},
+	{ruleHead + "cost: 1\n  match: {path: login}", `5: path is "login"; expected a path that starts with /`},
+	{ruleHead + "cost: 1\n  match: {path: /**/a}", "5: path is \"/**/a\"; expected ** only"},
+	{ruleHead + "cost: 1\n  match: {path: '/a?b'}", "5: path is \"/a?b\"; expected a path with no query"},
+	{ruleHead + "cost: 1\n  match: {path: '/a{b}'}", "5: path is \"/a{b}\"; expected {name} only"},
+	{ruleHead + "cost: 1\n  match: {ip: 10.0.0.0/33}", `5: ip is "10.0.0.0/33"; expected an address`},
+	{ruleHead + "cost: 1\n  match: {method: 'GET, POST'}", "5: method is"},
+	{ruleHead + "cost: 1\n  match: {user: []}", "5: user is an empty list"},
 
-	descriptorHead + "rate_limits: {}":                                                         `4: unknown key "rate_limits" in a descriptor; did you mean "rate_limit"?`,
-	descriptorHead + "rate_limit: {requests_per_unit: 1}":                                      "4: rate_limit has no unit",
-	descriptorHead + "rate_limit: {unit: minutes, requests_per_unit: 1}":                       `4: unit is "minutes"; did you mean "minute"?`,
-	descriptorHead + "rate_limit: {unit: day, unlimited: true}":                                "4: unit is \"day\", but the limit is unlimited",
-	descriptorHead + "rate_limit: {unit: day, requests_per_unit: 4294967296}":                  "4: requests_per_unit is",
-	descriptorHead + "rate_limit: {unlimited: true, name: a, replaces: [{name: a}]}":           `4: replaces names "a"`,
-	descriptorHead + "share_threshold: true":                                                   "4: share_threshold is set",
-	descriptorHead + "value: ''\n- key: k":                                                     `5: descriptor "k" is already defined at f.yaml:3`,
-	"apiVersion: v1\nkind: ConfigMap\ndata:\n  a.yaml: |\n    domain: a\n    descriptor: []\n": `6: unknown key "descriptor"`,
+	{descriptorHead + "rate_limits: {}", `4: unknown key "rate_limits" in a descriptor; did you mean "rate_limit"?`},
+	{descriptorHead + "rate_limit: {requests_per_unit: 1}", "4: rate_limit has no unit"},
+	{
+		descriptorHead + "rate_limit: {unit: minutes, requests_per_unit: 1}",
+		`4: unit is "minutes"; did you mean "minute"?`,
+	},
+	{descriptorHead + "rate_limit: {unit: day, unlimited: true}", "4: unit is \"day\", but the limit is unlimited"},
+	{descriptorHead + "rate_limit: {unit: day, requests_per_unit: 4294967296}", "4: requests_per_unit is"},
+	{descriptorHead + "rate_limit: {unlimited: true, name: a, replaces: [{name: a}]}", `4: replaces names "a"`},
+	{descriptorHead + "share_threshold: true", "4: share_threshold is set"},
+	{descriptorHead + "value: ''\n- key: k", `5: descriptor "k" is already defined at f.yaml:3`},
+	{
+		"apiVersion: v1\nkind: ConfigMap\ndata:\n  a.yaml: |\n    domain: a\n    descriptor: []\n",
+		`6: unknown key "descriptor"`,
+	},
 }
 
 func TestBadFiles(t *testing.T) {
-	for text, want := range badFiles {
+	for _, c := range badFiles {
+		_, err := parse(c.text)
 		var problems Problems
-		if _, err := parse(text); !errors.As(err, &problems) || len(problems) != 1 || !strings.HasPrefix(err.Error(), "f.yaml:"+want) {
-			t.Errorf("%s\n got %v\nwant f.yaml:%s", text, err, want)
+		if !errors.As(err, &problems) || len(problems) != 1 || !strings.HasPrefix(err.Error(), "f.yaml:"+c.want) {
+			t.Errorf("%s\n got %v\nwant f.yaml:%s", c.text, err, c.want)
 		}
 	}
 }
@@ -114,27 +139,39 @@ func TestEveryProblemIsReportedAtOnce(t *testing.T) {
 }
 
 func TestWarnings(t *testing.T) {
-	for text, want := range map[string]string{
-		testenv.ReadFile(t, testenv.Root("examples", "policy.yaml")): "",
+	for _, c := range []struct{ text, want string }{
+		{testenv.ReadFile(t, testenv.Root("examples", "policy.yaml")), ""},
 
-		ruleHead + "limits: 1/s\n  match: {methd: GET}":                                           `5: "methd" is taken as an attribute of your own, which the gateway must send; did you mean "method"?`,
-		ruleHead + "tiers: {pro: 1/s}":                                                            `3: rule "a" leaves tier anonymous with no limit`,
-		ruleHead + "tiers: {pro: 1/s}\n  match: {tier: pro}":                                      "",
-		ruleHead + "limits: 1/s\n  match: {path: /a/b*, method: GET}\nexempt: [{path: /a/**}]":    `3: rule "a" can never match`,
-		ruleHead + "limits: 1/s\n  match: {path: /a/**}\nexempt: [{path: /a/*}]":                  "",
-		ruleHead + "limits: 1/s\n  match: {ip: 10.1.0.0/16}\nexempt: [{ip: 10.0.0.0/8}]":          `3: rule "a" can never match`,
-		ruleHead + "limits: 1/s\n  match: {ip: 10.0.0.0/8}\nexempt: [{ip: 10.0.0.0/16}]":          "",
-		ruleHead + "limits: 1/s\n- {name: b, limits: 2/s, replaces: a}":                           `3: rule "a" can never match by itself`,
-		ruleHead + "limits: 5/s\n- {name: b, cost: 6}":                                            `5: rule "b" costs 6, which never fits`,
-		ruleHead + "limits: 1/s\nassign: [{tier: vip, match: {user: u}}]":                         `5: tier "vip" is not a tier of any rule`,
-		descriptorHead + "rate_limit: {unit: day}":                                                "4: rate_limit has no requests_per_unit",
-		descriptorHead + "rate_limit: {unit: day, requests_per_unit: 1, shadow_mode: true}":       "4: shadow_mode has no effect in rate_limit",
-		descriptorHead + "rate_limit: {unit: DAY, requests_per_unit: 0x10, name: '', replaces: }": "",
-		"domain: api": "1: the file has no rules or descriptors",
+		{
+			ruleHead + "limits: 1/s\n  match: {methd: GET}",
+			`5: "methd" is taken as an attribute of your own, which the gateway must send; did you mean "method"?`,
+		},
+		{ruleHead + "tiers: {pro: 1/s}", `3: rule "a" leaves tier anonymous with no limit`},
+		{ruleHead + "tiers: {pro: 1/s}\n  match: {tier: pro}", ""},
+		{
+			ruleHead + "limits: 1/s\n  match: {path: /a/b*, method: GET}\nexempt: [{path: /a/**}]",
+			`3: rule "a" can never match`,
+		},
+		{ruleHead + "limits: 1/s\n  match: {path: /a/**}\nexempt: [{path: /a/*}]", ""},
+		{
+			ruleHead + "limits: 1/s\n  match: {ip: 10.1.0.0/16}\nexempt: [{ip: 10.0.0.0/8}]",
+			`3: rule "a" can never match`,
+		},
+		{ruleHead + "limits: 1/s\n  match: {ip: 10.0.0.0/8}\nexempt: [{ip: 10.0.0.0/16}]", ""},
+		{ruleHead + "limits: 1/s\n- {name: b, limits: 2/s, replaces: a}", `3: rule "a" can never match by itself`},
+		{ruleHead + "limits: 5/s\n- {name: b, cost: 6}", `5: rule "b" costs 6, which never fits`},
+		{ruleHead + "limits: 1/s\nassign: [{tier: vip, match: {user: u}}]", `5: tier "vip" is not a tier of any rule`},
+		{descriptorHead + "rate_limit: {unit: day}", "4: rate_limit has no requests_per_unit"},
+		{
+			descriptorHead + "rate_limit: {unit: day, requests_per_unit: 1, shadow_mode: true}",
+			"4: shadow_mode has no effect in rate_limit",
+		},
+		{descriptorHead + "rate_limit: {unit: DAY, requests_per_unit: 0x10, name: '', replaces: }", ""},
+		{"domain: api", "1: the file has no rules or descriptors"},
 	} {
-		got := Problems(mustParse(t, text).Warnings).Error()
-		if want == "" && got != "" || want != "" && !strings.HasPrefix(got, "f.yaml:"+want) {
-			t.Errorf("%s\n got %s\nwant %s", text, got, want)
+		got := Problems(mustParse(t, c.text).Warnings).Error()
+		if c.want == "" && got != "" || c.want != "" && !strings.HasPrefix(got, "f.yaml:"+c.want) {
+			t.Errorf("%s\n got %s\nwant %s", c.text, got, c.want)
 		}
 	}
 }
@@ -164,13 +201,17 @@ rules:
 		"UTF-16 unmarked": encode(unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)),
 		"UTF-32":          encode(utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)),
 		"unquoted":        strings.ReplaceAll(clean, `"`, ""),
-		"thousands":       strings.NewReplacer(`"10000/minute"`, "10,000/minute", `"1000000/day"`, "1,000,000/day", `"1000/hour"`, "1,000/hour", "2000", "2,000").Replace(clean),
-		"documents":       "---\n" + clean + "---\n",
-		"ConfigMap":       "apiVersion: v1\nkind: Service\n---\napiVersion: v1\nkind: ConfigMap\ndata:\n  notes: hello\n  p.yaml: " + fmt.Sprintf("%q", clean),
+		"thousands": strings.NewReplacer(`"10000/minute"`, "10,000/minute", `"1000000/day"`, "1,000,000/day",
+			`"1000/hour"`, "1,000/hour", "2000", "2,000").Replace(clean),
+		"documents": "---\n" + clean + "---\n",
+		"ConfigMap": "apiVersion: v1\nkind: Service\n---\n" +
+			"apiVersion: v1\nkind: ConfigMap\ndata:\n  notes: hello\n  p.yaml: " +
+			fmt.Sprintf("%q", clean),
 		"anchors": `x-base: &base {rate: 10k/min, burst: 1000}
 x-users: &users [007, true, zoë]
 domain: api
-rules: [{name: 404, match: {user: *users}, shadow: yes, tiers: {1: [*base, {quota: 1m/d}], 2: [{burst: 2000, <<: *base}, 1k/h]}}]`,
+rules: [{name: 404, match: {user: *users}, shadow: yes,
+  tiers: {1: [*base, {quota: 1m/d}], 2: [{burst: 2000, <<: *base}, 1k/h]}}]`,
 	} {
 		config := mustParse(t, text)
 		if got := config.Domain("api").Rules; !reflect.DeepEqual(got, want) {
@@ -189,9 +230,10 @@ func TestBounds(t *testing.T) {
 	for i := 1; i < 12; i++ {
 		bomb += fmt.Sprintf("x-%d: &a%d [%s]\n", i, i, strings.Repeat(fmt.Sprintf("*a%d,", i-1), 9))
 	}
+	tooDeep := strings.Repeat("[{key: k, descriptors: ", 100) + "[]" + strings.Repeat("}]", 100)
 	for want, text := range map[string]string{
 		"aliases expanded":  bomb,
-		"nested deeper":     "domain: api\ndescriptors: " + strings.Repeat("[{key: k, descriptors: ", 100) + "[]" + strings.Repeat("}]", 100),
+		"nested deeper":     "domain: api\ndescriptors: " + tooDeep,
 		"maximum of 144":    "domain: api\ndescriptors: &loop [{key: k, descriptors: *loop}]",
 		"maximum of 16 MiB": strings.Repeat("#", MaxConfigBytes+1),
 	} {
@@ -202,13 +244,16 @@ func TestBounds(t *testing.T) {
 }
 
 func TestMergedDomains(t *testing.T) {
-	files := []File{{"a", []byte(descriptorHead + "rate_limit: {unlimited: true}")}, {"b", []byte("{domain: api, descriptors: [{key: j, rate_limit: {unlimited: true}}]}")}}
+	files := []File{
+		{"a", []byte(descriptorHead + "rate_limit: {unlimited: true}")},
+		{"b", []byte("{domain: api, descriptors: [{key: j, rate_limit: {unlimited: true}}]}")},
+	}
 	if _, err := Parse(files, Options{}); err == nil || !strings.Contains(err.Error(), "--merge-domains") {
 		t.Errorf("unmerged: %v", err)
 	}
-	if config, err := Parse(files, Options{MergeDomains: true}); err != nil || len(planOf(t, config, callOf("k=1; j=1")).Unlimited) != 2 {
-		t.Errorf("merged: %v", err)
-	}
+	config, err := Parse(files, Options{MergeDomains: true})
+	testenv.Must(t, err)
+	testenv.Equal(t, "descriptors of both files", len(planOf(t, config, callOf("k=1; j=1")).Unlimited), 2)
 	if _, err := Parse(append(files, files[0]), Options{MergeDomains: true}); err == nil {
 		t.Error("a repeated descriptor was merged")
 	}
@@ -223,7 +268,11 @@ func TestReadDirectory(t *testing.T) {
 	testenv.WriteFile(t, dir, "team/descriptors.YML", "{domain: nested, descriptors: []}")
 	testenv.WriteFile(t, dir, "bare", "{domain: bare, descriptors: []}")
 	testenv.WriteFile(t, dir, ".policy.yaml.swp", "\x00")
-	for link, target := range map[string]string{"..data": "..2026_01_01", "policy.yaml": "..data/policy.yaml", "team/loop": ".."} {
+	for link, target := range map[string]string{
+		"..data":      "..2026_01_01",
+		"policy.yaml": "..data/policy.yaml",
+		"team/loop":   "..",
+	} {
 		testenv.Must(t, os.Symlink(target, filepath.Join(dir, link)))
 	}
 	for everyFile, want := range map[bool]string{false: "nested policy", true: "bare nested policy"} {
@@ -240,8 +289,8 @@ func TestReadDirectory(t *testing.T) {
 }
 
 func FuzzParse(f *testing.F) {
-	for text := range badFiles {
-		f.Add(text)
+	for _, c := range badFiles {
+		f.Add(c.text)
 	}
 	f.Add(nested)
 	f.Add(testenv.ReadFile(f, testenv.Root("examples", "policy.yaml")))

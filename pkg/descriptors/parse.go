@@ -91,7 +91,8 @@ func (l *loader) domainOf(s yamlfile.Source, root *yaml.Node, mergeable bool) *D
 	case !mergeable || first.IsPolicy():
 		s.Errorf(name, "domain %q is already defined at %v", d.Name, l.places[d.Name])
 	case !l.opts.MergeDomains:
-		s.Errorf(name, "domain %q is already defined at %v; to join them, use --merge-domains or MERGE_DOMAIN_CONFIG=true",
+		s.Errorf(name,
+			"domain %q is already defined at %v; to join them, use --merge-domains or MERGE_DOMAIN_CONFIG=true",
 			d.Name, l.places[d.Name])
 	default:
 		return first

@@ -203,7 +203,11 @@ rules:
     by: [user, project]
     tiers: {free: [5/hour, 9/hour], pro: [50/hour]}`)
 	groups := [][]string{
-		{"tier=free user=a path=/p/x:1", "tier=pro user=a path=/p/x%3a1/more", "tier=free user=a path=/p/%78:1 project=forged"},
+		{
+			"tier=free user=a path=/p/x:1",
+			"tier=pro user=a path=/p/x%3a1/more",
+			"tier=free user=a path=/p/%78:1 project=forged",
+		},
 		{"tier=free user=a path=/p/y"},
 		{"tier=free user=a,project=x:1 path=/p/y"},
 		{"tier=free user=ip=1 path=/p/y"},
@@ -229,8 +233,18 @@ rules:
 func TestFormat1Names(t *testing.T) {
 	for _, c := range []struct{ text, request, subject, name string }{
 		{"{domain: api, rules: [{name: 'a,b', limits: 1/s}]}", "user=alice", "user=alice", `api,a\,b`},
-		{"{domain: api, rules: [{name: r, by: [zone, ip], limits: [1/s, 2/s]}]}", "ip=192.0.2.1 zone=eu", "ip=192.0.2.1", "api,r,2,zone=eu"},
-		{"{domain: api, descriptors: [{key: a, descriptors: [{key: b, rate_limit: {unit: day}}]}]}", "a=1 b=x=y", `a=1,b=x\=y`, "api"},
+		{
+			"{domain: api, rules: [{name: r, by: [zone, ip], limits: [1/s, 2/s]}]}",
+			"ip=192.0.2.1 zone=eu",
+			"ip=192.0.2.1",
+			"api,r,2,zone=eu",
+		},
+		{
+			"{domain: api, descriptors: [{key: a, descriptors: [{key: b, rate_limit: {unit: day}}]}]}",
+			"a=1 b=x=y",
+			`a=1,b=x\=y`,
+			"api",
+		},
 	} {
 		checks := planOf(t, mustParse(t, c.text), callOf(c.request)).Checks
 		if got := checks[len(checks)-1]; got.Subject != c.subject || got.Name != c.name {
@@ -295,7 +309,9 @@ rules:
 		var got []string
 		for i, check := range plan.Checks {
 			got = append(got, plan.Matches[i].Rule.Name+" "+map[engine.Charge]string{
-				engine.ChargeIfRoom: fmt.Sprint(check.Cost), engine.ChargeNever: "gate", engine.ChargeAlways: fmt.Sprint(check.Cost, " always"),
+				engine.ChargeIfRoom: fmt.Sprint(check.Cost),
+				engine.ChargeNever:  "gate",
+				engine.ChargeAlways: fmt.Sprint(check.Cost, " always"),
 			}[check.Charge])
 		}
 		if strings.Join(got, ", ") != c.want {
@@ -311,7 +327,8 @@ func TestAttributes(t *testing.T) {
 		"{name: a, tiers: {pro: 1/s}}":                                    "api_key ip tier user",
 		"{name: a, match: {path: '/{id}', zone: x}, by: id, limits: 1/s}": "path zone",
 	} {
-		if got := mustParse(t, "{domain: api, rules: ["+rules+"]}").Domain("api").Attributes(); strings.Join(got, " ") != want {
+		if got := mustParse(t, "{domain: api, rules: ["+rules+"]}").Domain("api").Attributes(); strings.Join(got,
+			" ") != want {
 			t.Errorf("%s reads %q, want %q", rules, got, want)
 		}
 	}
@@ -350,10 +367,14 @@ rules:
   - {name: export, match: {method: GET, path: /export}, limits: 2/m, replaces: plan, hidden: true}
   - {name: partner, match: {api_key: 0ther}, limits: 2/m}`)
 	for request, wants := range map[string][]string{
-		"user=a tier=gold method=GET path=/export": {`no rule names tier "gold"`, "replaced by export", "hidden [2 per minute (sliding_window)] user=a"},
-		"api_key=s3cret method=PUT":                {"assign entry 1", "[unlimited]", "method is PUT, not GET", "api_key is sha256:"},
-		"method=GET":                               {"no user or api_key", "no limit for tier anonymous", "path is absent, not /export"},
-		"path=/health":                             {"path is /health", "the request is exempt"},
+		"user=a tier=gold method=GET path=/export": {
+			`no rule names tier "gold"`, "replaced by export", "hidden [2 per minute (sliding_window)] user=a",
+		},
+		"api_key=s3cret method=PUT": {"assign entry 1", "[unlimited]", "method is PUT, not GET", "api_key is sha256:"},
+		"method=GET": {
+			"no user or api_key", "no limit for tier anonymous", "path is absent, not /export",
+		},
+		"path=/health": {"path is /health", "the request is exempt"},
 	} {
 		e, err := config.Explain(callOf(request))
 		text := fmt.Sprint(e, err)
@@ -367,10 +388,25 @@ rules:
 
 func BenchmarkPlan(b *testing.B) {
 	for _, kind := range []struct{ name, list, rule, request string }{
-		{"paths", "rules", "{name: r%d, match: {method: GET, path: '/v1/thing%[1]d/{id}'}, limits: 1/s}", "user=alice method=GET path=/v1/thing%d/7"},
+		{
+			"paths",
+			"rules",
+			"{name: r%d, match: {method: GET, path: '/v1/thing%[1]d/{id}'}, limits: 1/s}",
+			"user=alice method=GET path=/v1/thing%d/7",
+		},
 		{"users", "rules", "{name: r%d, match: {path: /v1/**, user: u%[1]d}, limits: 1/s}", "user=u%d path=/v1/things"},
-		{"descriptors", "descriptors", "{key: user, value: u%d, rate_limit: {unit: day, requests_per_unit: 1}}", "user=u%d"},
-		{"wildcards", "descriptors", "{key: path, value: /t%05d/*, rate_limit: {unit: day, requests_per_unit: 1}}", "path=/t%05d/x"},
+		{
+			"descriptors",
+			"descriptors",
+			"{key: user, value: u%d, rate_limit: {unit: day, requests_per_unit: 1}}",
+			"user=u%d",
+		},
+		{
+			"wildcards",
+			"descriptors",
+			"{key: path, value: /t%05d/*, rate_limit: {unit: day, requests_per_unit: 1}}",
+			"path=/t%05d/x",
+		},
 	} {
 		for _, rules := range []int{10, 10_000} {
 			b.Run(fmt.Sprint(kind.name, "/", rules), func(b *testing.B) {

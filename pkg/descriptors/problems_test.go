@@ -45,7 +45,13 @@ func TestMisplacedSecretIsNeverQuoted(t *testing.T) {
 		}
 	}
 	// Where a word may be a mere slip, only what looks like a key is left out.
-	for _, slip := range []string{"assign: [{KEY: pro}]", "exempt: [{ip: [KEY]}]", "exempt: [{KEY: []}]", "headers: KEY", "assign: [{tier: KEY, match: {}}]"} {
+	for _, slip := range []string{
+		"assign: [{KEY: pro}]",
+		"exempt: [{ip: [KEY]}]",
+		"exempt: [{KEY: []}]",
+		"headers: KEY",
+		"assign: [{tier: KEY, match: {}}]",
+	} {
 		for _, secret := range []string{"sk_live_X", "hunter2", "9f8e7d6c5b4a", "AIzaSyDxKqLmNoPq"} {
 			text := policy + strings.ReplaceAll(slip, "KEY", secret)
 			if problems := problemsOf(text); problems == "" || strings.Contains(problems, secret) {
@@ -110,7 +116,11 @@ rules:
 - {name: plan, by: [user, region, zone], limits: [9/s, {quota: 100/month}]}
 - {name: burst, by: ip, limits: 9/s}`
 	for _, c := range []struct{ old, new, want string }{
-		{"region, zone", "zone, region", `f.yaml:3: the quota of rule "plan" starts afresh: its by was [user, region, zone]`},
+		{
+			"region, zone",
+			"zone, region",
+			`f.yaml:3: the quota of rule "plan" starts afresh: its by was [user, region, zone]`,
+		},
 		{"user,", "client,", "its by was"},
 		{"name: plan", "name: tariff", `rule "tariff" starts afresh: it seems to have been rule "plan"`},
 		{"domain: api", "domain: shop", `rule "plan" of domain "api"`},
@@ -137,7 +147,8 @@ const maxValues = 2_000_000
 
 func TestOversizedFileIsRefusedUnparsed(t *testing.T) {
 	// The list is never closed, so the parser would have had another complaint.
-	testenv.Contains(t, problemsOf("\nrules: ["+strings.Repeat("a,", maxValues)), "f.yaml:2:", "maximum of 2000000 values")
+	testenv.Contains(t, problemsOf("\nrules: ["+strings.Repeat("a,", maxValues)), "f.yaml:2:",
+		"maximum of 2000000 values")
 }
 
 func BenchmarkRefusal(b *testing.B) {
@@ -170,7 +181,8 @@ func BenchmarkLoad(b *testing.B) {
 					fmt.Fprintf(&exempt, shape.exemption+",\n", i)
 				}
 			}
-			text := "{domain: api, rules: [{name: r0, cost: 1}, " + rules.String() + "], exempt: [" + exempt.String() + "]}"
+			text := "{domain: api, rules: [{name: r0, cost: 1}, " + rules.String() + "], exempt: [" +
+				exempt.String() + "]}"
 			b.Run(fmt.Sprint(name, "/", count), func(b *testing.B) {
 				for b.Loop() {
 					mustParse(b, text)

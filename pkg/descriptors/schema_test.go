@@ -17,17 +17,26 @@ func TestSchemaAgreesWithTheLoader(t *testing.T) {
 	schema, err := jsonschema.NewCompiler().Compile(schemaPath)
 	testenv.Must(t, err)
 	texts := []string{
-		testenv.ReadFile(t, testenv.Root("examples", "policy.yaml")), testenv.ReadFile(t, testenv.Root("examples", "tokens", "policy.yaml")),
+		testenv.ReadFile(t, testenv.Root("examples", "policy.yaml")),
+		testenv.ReadFile(t, testenv.Root("examples", "tokens", "policy.yaml")),
 		"rules: []", "domain: api\nexempt: []", "domain: 7\nrules: []\nx-a: 1",
 	}
-	for _, line := range strings.Split(`headers: []|headers: ietf|headers: [ratelimit, x-ratelimit]|headers: [other]|header: []|ipv6_prefix: 56|ipv6_prefix: 0|`+
-		`on_store_failure: local|on_store_failure: allow|on_store_failure: deny|on_store_failure: error|on_store_failure: open|exempt: [{}]|exempt: {path: /}|`+
-		`exempt: [{zone: [1, true]}]|exempt: [{zone: []}]|exempt: [{path: a}]|exempt: [{path: '/a?b'}]|assign: [{tier: a}]|assign: [{tier: a, match: {}}]`, "|") {
+	for _, line := range strings.Split(`headers: []|headers: ietf|headers: [ratelimit, `+
+		`x-ratelimit]|headers: [other]|header: []|ipv6_prefix: 56|ipv6_prefix: 0|`+
+		`on_store_failure: local|on_store_failure: allow|on_store_failure: deny|on_store_failure: `+
+		`error|on_store_failure: open|exempt: [{}]|exempt: {path: /}|`+
+		`exempt: [{zone: [1, true]}]|exempt: [{zone: []}]|exempt: [{path: a}]|exempt: [{path: '/a?b'}]|assign: `+
+		`[{tier: a}]|assign: [{tier: a, match: {}}]`,
+		"|") {
 		texts = append(texts, "domain: api\nrules: []\n"+line)
 	}
-	for _, line := range strings.Split(`by: ip|cost: 0|cost: -1|cost: 1k|cost: 1.5|limits: unlimited|limits: [unlimited]|limits: []|limits: 5|limits: {rate: 1/s}|`+
-		`tiers: {a: 1/s, b: unlimited}|tiers: [a]|limits: [{burst: 1}]|limits: [{rate: 1/s, burst: 0}]|limits: [{rate: 1/s, quota: 1/d}]|limits: [{rate: 1/s, overage: allow}]|`+
-		`limits: [{quota: 1/d, overage: allow, timezone: Asia/Tokyo}]|limits: [{quota: 1/d, overage: bill}]|limits: [{rate: 1/s, max_delay: 2s}]|limits: [{rate: 1/s, algorithm: gcra}]`, "|") {
+	for _, line := range strings.Split(`by: ip|cost: 0|cost: -1|cost: 1k|cost: 1.5|limits: unlimited|limits: `+
+		`[unlimited]|limits: []|limits: 5|limits: {rate: 1/s}|`+
+		`tiers: {a: 1/s, b: unlimited}|tiers: [a]|limits: [{burst: 1}]|limits: [{rate: 1/s, `+
+		`burst: 0}]|limits: [{rate: 1/s, quota: 1/d}]|limits: [{rate: 1/s, overage: allow}]|`+
+		`limits: [{quota: 1/d, overage: allow, timezone: Asia/Tokyo}]|limits: [{quota: 1/d, `+
+		`overage: bill}]|limits: [{rate: 1/s, max_delay: 2s}]|limits: [{rate: 1/s, algorithm: gcra}]`,
+		"|") {
 		texts = append(texts, ruleHead+line)
 	}
 	for _, algorithm := range storetest.Algorithms {

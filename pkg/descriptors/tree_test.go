@@ -17,7 +17,9 @@ descriptors:
   - {key: path, value: "/ab*", rate_limit: {unit: day, requests_per_unit: 2}}
   - {key: path, value: /abc, rate_limit: {unit: day, requests_per_unit: 3}}
   - {key: path, value: "*x*x", share_threshold: true, rate_limit: {unit: day, requests_per_unit: 4}}
-  - {key: path, rate_limit: {unit: day, requests_per_unit: 5}, descriptors: [{key: user, detailed_metric: true, rate_limit: {unit: day, requests_per_unit: 6}}]}
+  - key: path
+    rate_limit: {unit: day, requests_per_unit: 5}
+    descriptors: [{key: user, detailed_metric: true, rate_limit: {unit: day, requests_per_unit: 6}}]
   - {key: "h-*", value: v, rate_limit: {unit: day, requests_per_unit: 7}}
   - {key: a, value: b_c, rate_limit: {unit: day, requests_per_unit: 8}}
   - {key: a_b, value: c, rate_limit: {unit: day, requests_per_unit: 9}}
@@ -70,9 +72,12 @@ func TestOneLineUpgrades(t *testing.T) {
 		{"window: 10s", "", "5 per 10 seconds (fixed_window)", always},
 		{"window: 10s", "window: 30s", "5 per 30 seconds (fixed_window)", always},
 	} {
-		config := mustParse(t, fmt.Sprintf("domain: api\n%s\ndescriptors: [{key: k, rate_limit: {unit: MINUTE, requests_per_unit: 5, %s}}]", c.file, c.limit))
+		config := mustParse(t,
+			fmt.Sprintf("domain: api\n%s\ndescriptors: [{key: k, rate_limit: {unit: MINUTE, "+
+				"requests_per_unit: 5, %s}}]", c.file, c.limit))
 		call := callOf("k=v")
-		if got := planOf(t, config, call).Checks[0]; got.Limit.String() != c.want || got.Charge != c.charge || got.OnFailure != engine.FallbackError {
+		if got := planOf(t, config, call).Checks[0]; got.Limit.String() != c.want || got.Charge != c.charge ||
+			got.OnFailure != engine.FallbackError {
 			t.Errorf("%q and %q: %+v", c.file, c.limit, got)
 		}
 		call.Descriptors[0].HasHits = true
@@ -120,7 +125,9 @@ func TestGlobalQuotaMode(t *testing.T) {
 
 func TestExplainWalk(t *testing.T) {
 	e, err := mustParse(t, nested).Explain(callOf("path=/abc user=u; X-API-Key=k; path=/x"))
-	for _, want := range []string{"path_/abc false the walk stopped at entry 2", "X-API-Key false the walk ended", "path true"} {
+	for _, want := range []string{
+		"path_/abc false the walk stopped at entry 2", "X-API-Key false the walk ended", "path true",
+	} {
 		if text := fmt.Sprint(e, err); !strings.Contains(text, want) {
 			t.Errorf("want %q in %s", want, text)
 		}

@@ -66,12 +66,16 @@ func TestAccuracy(t *testing.T) {
 			start := clock.Now()
 			admitted := slices.DeleteFunc(slices.Clone(times), func(at time.Duration) bool {
 				clock.Set(start.Add(at))
-				return !decide(t, store, engine.Check{Cost: 1, Limit: engine.Limit{Algorithm: algorithm, Count: perMinute, Window: time.Minute}}).Allowed
+				return !decide(t, store, engine.Check{
+					Cost:  1,
+					Limit: engine.Limit{Algorithm: algorithm, Count: perMinute, Window: time.Minute},
+				}).Allowed
 			})
 			exact := admitExactly(times)
 			busiest := busiestMinute(admitted)
 			if busiest > worstCase || algorithm == engine.SlidingLog && !slices.Equal(admitted, exact) {
-				t.Errorf("%v admitted %d, with %d in a minute; an exact count admits %d", algorithm, len(admitted), busiest, len(exact))
+				t.Errorf("%v admitted %d, with %d in a minute; an exact count admits %d", algorithm, len(admitted),
+					busiest, len(exact))
 			}
 			row += fmt.Sprintf(" %+.1f%% | %d |", 100*float64(len(admitted)-len(exact))/float64(len(exact)), busiest)
 		}

@@ -74,10 +74,10 @@ func (p Period) nextOnWall(t time.Time) time.Time {
 	case Week:
 		date += 7 - (int(t.Weekday())+6)%7
 	case Month:
-		month = month + 1
+		month++
 		date = 1
 	default:
-		year = year + 1
+		year++
 		month = time.January
 		date = 1
 	}

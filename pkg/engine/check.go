@@ -11,9 +11,9 @@ const MaxChecks = 4096
 
 // A Check asks one counter for room.
 type Check struct {
-	// Subject is whom the counter belongs to, and Name tells that subject's
-	// counters apart. Both may hold any bytes. A store that is spread over
-	// shards keeps a subject's counters together.
+	// Subject is whom the counter belongs to: a user, an address, or any group
+	// that shares it. Name tells that subject's counters apart. Both may hold any
+	// bytes. A store that is spread over shards keeps a subject's counters together.
 	Subject, Name string
 	Limit         Limit
 	// Cost is how much the request spends. Zero only reads, and has room

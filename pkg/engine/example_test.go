@@ -17,7 +17,9 @@ func Example() {
 	limit := engine.Limit{Algorithm: engine.TokenBucket, Count: 60, Window: time.Minute, Burst: 2}
 
 	for range 3 {
-		d, err := store.Decide(context.Background(), []engine.Check{{Subject: "alice", Name: "api", Limit: limit, Cost: 1}})
+		d, err := store.Decide(context.Background(), []engine.Check{
+			{Subject: "alice", Name: "api", Limit: limit, Cost: 1},
+		})
 		if err != nil {
 			log.Fatal(err)
 		}
@@ -34,7 +36,12 @@ func Example_severalLimits() {
 	store := engine.NewMemory(engine.MemoryOptions{Now: stoppedClock})
 	request := []engine.Check{
 		{Subject: "alice", Name: "rate", Cost: 1, Limit: engine.Limit{Count: 1, Window: time.Second}},
-		{Subject: "alice", Name: "quota", Cost: 1, Limit: engine.Limit{Algorithm: engine.FixedWindow, Count: 1000, Period: engine.Month}},
+		{
+			Subject: "alice",
+			Name:    "quota",
+			Cost:    1,
+			Limit:   engine.Limit{Algorithm: engine.FixedWindow, Count: 1000, Period: engine.Month},
+		},
 	}
 
 	for range 2 {

@@ -18,7 +18,11 @@ func TestMemoryConforms(t *testing.T) {
 }
 
 func hourly(algorithm engine.Algorithm, subject string, count, cost int64) engine.Check {
-	return engine.Check{Subject: subject, Cost: cost, Limit: engine.Limit{Algorithm: algorithm, Count: count, Window: time.Hour}}
+	return engine.Check{
+		Subject: subject,
+		Cost:    cost,
+		Limit:   engine.Limit{Algorithm: algorithm, Count: count, Window: time.Hour},
+	}
 }
 
 func decide(t testing.TB, m *engine.Memory, c engine.Check) engine.Result {

@@ -57,7 +57,7 @@ func (s *slidingWindow) wait(target int64) int64 {
 	fading := s.extra
 	room := target - s.count
 	if room < 0 {
-		end = end + window
+		end += window
 		fading = s.count
 		room = target
 	}

@@ -68,7 +68,12 @@ type encoder struct {
 }
 
 func newEncoder(opts *Options) *encoder {
-	return &encoder{prefix: opts.KeyPrefix, now: opts.now, keyIndex: map[engine.Key]uint16{}, specIndex: map[spec]uint16{}}
+	return &encoder{
+		prefix:    opts.KeyPrefix,
+		now:       opts.now,
+		keyIndex:  map[engine.Key]uint16{},
+		specIndex: map[spec]uint16{},
+	}
 }
 
 // command returns the script command for calls. With source, it carries the

@@ -19,8 +19,8 @@ var (
 	errStraddles = fmt.Errorf("%w: a slot is being moved", ErrUnavailable)
 )
 
-// A call is the ops of one request that are decided atomically. It belongs to
-// a shard from submit until finish.
+// A call is those checks of one request that are decided atomically, each as
+// an [op]. It belongs to a shard from submit until finish.
 type call struct {
 	ops     []op
 	indices []int // of each op in the request

@@ -100,7 +100,9 @@ func TestCluster(t *testing.T) {
 	t.Run("clients with several limits are exact while their slot moves", func(t *testing.T) {
 		inSlot := func(o op) bool { return o.tag == 1 }
 		limitsOf := func(c engine.Check) []engine.Check {
-			return []engine.Check{hourly(engine.SlidingLog, c.Subject, 1000), hourly(engine.TokenBucket, c.Subject, 2), c}
+			return []engine.Check{
+				hourly(engine.SlidingLog, c.Subject, 1000), hourly(engine.TokenBucket, c.Subject, 2), c,
+			}
 		}
 		old := limitsOf(newClient(inSlot))
 		decide(t, s, old...)
@@ -111,7 +113,8 @@ func TestCluster(t *testing.T) {
 					d = decide(t, s, checks...)
 					testenv.Equal(t, "degraded", d.Degraded, false)
 				}
-				testenv.Equal(t, "allowed and used", fmt.Sprint(d.Allowed, d.Results[0].Used, d.Results[2].Used), "false 2 2")
+				testenv.Equal(t, "allowed and used", fmt.Sprint(d.Allowed, d.Results[0].Used, d.Results[2].Used),
+					"false 2 2")
 			}
 			testenv.Must(t, s.Reset(t.Context(), limitsOf(newClient(inSlot))))
 		})
@@ -173,7 +176,8 @@ func TestShardingProxy(t *testing.T) {
 	first := testenv.StartRedis(t)
 	second := testenv.StartRedis(t)
 	addr := testenv.FreeAddr(t)
-	testenv.StartEnvoy(t, fmt.Sprintf(proxyConfig, testenv.Port(addr), testenv.Port(first.Addr), testenv.Port(second.Addr)), addr)
+	testenv.StartEnvoy(t,
+		fmt.Sprintf(proxyConfig, testenv.Port(addr), testenv.Port(first.Addr), testenv.Port(second.Addr)), addr)
 	for _, query := range []string{"?proxy=true", ""} {
 		first.Do(t, "flushall")
 		second.Do(t, "flushall")
@@ -183,7 +187,8 @@ func TestShardingProxy(t *testing.T) {
 		var callers sync.WaitGroup
 		for i := range 500 {
 			callers.Go(func() {
-				if d := decide(t, s, hourly(engine.SlidingWindow, fmt.Sprint("client", i%50), 5)); d.Allowed && !d.Degraded {
+				if d := decide(t, s, hourly(engine.SlidingWindow, fmt.Sprint("client", i%50), 5)); d.Allowed &&
+					!d.Degraded {
 					passed.Add(1)
 				}
 			})

@@ -15,12 +15,34 @@ import (
 
 func TestParseURL(t *testing.T) {
 	for url, want := range map[string]endpoint{
-		"redis://cache":               {mode: modeSingle, network: "tcp", addrs: []string{"cache:6379"}},
-		"redis://u:p%2F@ss@[::1]:7/2": {mode: modeSingle, network: "tcp", addrs: []string{"[::1]:7"}, db: 2, auth: credentials{username: "u", password: "p/@ss"}},
-		"unix://:p@/run/r.sock?db=3":  {mode: modeSingle, network: "unix", addrs: []string{"/run/r.sock"}, db: 3, auth: credentials{password: "p"}},
-		"rediss+cluster://a:1,b":      {mode: modeCluster, network: "tcp", addrs: []string{"a:1", "b:6379"}, tls: &tlsFiles{}},
+		"redis://cache": {mode: modeSingle, network: "tcp", addrs: []string{"cache:6379"}},
+		"redis://u:p%2F@ss@[::1]:7/2": {
+			mode:    modeSingle,
+			network: "tcp",
+			addrs:   []string{"[::1]:7"},
+			db:      2,
+			auth:    credentials{username: "u", password: "p/@ss"},
+		},
+		"unix://:p@/run/r.sock?db=3": {
+			mode:    modeSingle,
+			network: "unix",
+			addrs:   []string{"/run/r.sock"},
+			db:      3,
+			auth:    credentials{password: "p"},
+		},
+		"rediss+cluster://a:1,b": {
+			mode:    modeCluster,
+			network: "tcp",
+			addrs:   []string{"a:1", "b:6379"},
+			tls:     &tlsFiles{},
+		},
 		"redis+sentinel://a,b:2/main/1?sentinel_password=s": {
-			mode: modeSentinel, network: "tcp", addrs: []string{"a:26379", "b:2"}, master: "main", db: 1, sentinelAuth: credentials{password: "s"},
+			mode:         modeSentinel,
+			network:      "tcp",
+			addrs:        []string{"a:26379", "b:2"},
+			master:       "main",
+			db:           1,
+			sentinelAuth: credentials{password: "s"},
 		},
 	} {
 		if got, err := parseURL(url); err != nil || !reflect.DeepEqual(got, want) {
@@ -45,7 +67,8 @@ func TestBadURLIsExplainedWithoutItsPassword(t *testing.T) {
 		"rediss://a?tls_ca=/nonexistent/ca.crt": "/nonexistent/ca.crt",
 		"redis://a?password_file=/nonexistent":  "password file",
 	} {
-		if _, err := parseURL(url); err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
+		if _, err := parseURL(url); err == nil || !strings.Contains(err.Error(), want) ||
+			strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%s: got %v, want an error about %q", url, err, want)
 		}
 	}
@@ -55,14 +78,20 @@ func TestWrongModeNamesTheRightOne(t *testing.T) {
 	t.Parallel()
 	sentinel := testenv.StartSentinel(t)
 	servers := map[mode]string{
-		modeSingle: sentinel.Master.Addr, modeSentinel: sentinel.Sentinel.Addr, modeCluster: testenv.StartCluster(t).Masters[0].Addr,
+		modeSingle:   sentinel.Master.Addr,
+		modeSentinel: sentinel.Sentinel.Addr,
+		modeCluster:  testenv.StartCluster(t).Masters[0].Addr,
 	}
 	for actual, addr := range servers {
 		for claimed, url := range map[mode]string{
-			modeSingle: "redis://" + addr, modeSentinel: "redis+sentinel://" + addr + "/weir", modeCluster: "redis+cluster://" + addr,
+			modeSingle:   "redis://" + addr,
+			modeSentinel: "redis+sentinel://" + addr + "/weir",
+			modeCluster:  "redis+cluster://" + addr,
 		} {
 			err := open(t, url, Options{}).Status(t.Context())[0].Err
-			if claimed == actual && err != nil || claimed != actual && (!errors.Is(err, ErrWrongMode) || !strings.Contains(err.Error(), modeForms[actual])) {
+			if claimed == actual && err != nil ||
+				claimed != actual && (!errors.Is(err, ErrWrongMode) ||
+					!strings.Contains(err.Error(), modeForms[actual])) {
 				t.Errorf("%s on a %s server: %v", url, actual, err)
 			}
 		}

@@ -24,6 +24,10 @@ const (
 // Redis. At first only an identical request is answered: any other may meet a
 // limit with a longer wait, and its Retry-After would be too short. In a flood,
 // that is the lesser harm, and any request that the same counter must deny is answered.
+//
+// Some checks are charged even when their request is denied. If the denial
+// comes from memory, Redis has yet to hear of that charge. It is then a debt:
+// an op that is sent later, ahead of the next request on its counter.
 type denials struct {
 	size atomic.Int64 // of byKey, so that an empty cache needs no lock
 
@@ -42,8 +46,7 @@ type denial struct {
 	denier                 int // the op with the narrowest scope among those that denied
 	decision               engine.Decision
 	asked, answered, until time.Time
-	// repeats counts the replays whose always-charged ops Redis has yet to record.
-	// Those charges are its debts.
+	// repeats counts the answers given from memory whose debts are still unsent.
 	repeats atomic.Int64
 }
 
@@ -186,8 +189,12 @@ func (m *denials) record(ops []op, d engine.Decision, asked time.Time, now func(
 	}
 	d.Results = slices.Clone(d.Results)
 	latest := &denial{
-		ops: slices.Clone(ops), denier: denier, decision: d,
-		asked: asked, answered: now(), until: asked.Add(age),
+		ops:      slices.Clone(ops),
+		denier:   denier,
+		decision: d,
+		asked:    asked,
+		answered: now(),
+		until:    asked.Add(age),
 	}
 	key := ops[denier].key
 

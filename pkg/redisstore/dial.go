@@ -65,20 +65,36 @@ func (e *endpoint) newClient(addr string) *redis.Client {
 	// An unreadable file shows as Sentinel's refusal.
 	username, password, _ := e.sentinelAuth.load()
 	return redis.NewFailoverClient(&redis.FailoverOptions{
-		MasterName: e.master, SentinelAddrs: e.addrs, SentinelUsername: username, SentinelPassword: password,
-		DB: e.db, Dialer: o.Dialer, CredentialsProviderContext: o.CredentialsProviderContext,
-		Protocol: o.Protocol, DisableIdentity: o.DisableIdentity, MaxRetries: o.MaxRetries,
-		DialerRetries: o.DialerRetries, DialTimeout: 2 * o.DialTimeout, ReadTimeout: o.ReadTimeout,
-		WriteTimeout: o.WriteTimeout, PipelinePoolSize: o.PipelinePoolSize,
+		MasterName:                 e.master,
+		SentinelAddrs:              e.addrs,
+		SentinelUsername:           username,
+		SentinelPassword:           password,
+		DB:                         e.db,
+		Dialer:                     o.Dialer,
+		CredentialsProviderContext: o.CredentialsProviderContext,
+		Protocol:                   o.Protocol,
+		DisableIdentity:            o.DisableIdentity,
+		MaxRetries:                 o.MaxRetries,
+		DialerRetries:              o.DialerRetries,
+		DialTimeout:                2 * o.DialTimeout,
+		ReadTimeout:                o.ReadTimeout,
+		WriteTimeout:               o.WriteTimeout,
+		PipelinePoolSize:           o.PipelinePoolSize,
 	})
 }
 
 func (e *endpoint) options(addr string, auth credentials) *redis.Options {
 	return &redis.Options{
-		Network: e.network, Addr: addr, Dialer: e.dial, CredentialsProviderContext: auth.provide,
-		Protocol: 2, DisableIdentity: true, MaxRetries: -1, DialerRetries: 1,
-		DialTimeout: max(e.timeout, minDialTimeout),
-		ReadTimeout: e.timeout,
+		Network:                    e.network,
+		Addr:                       addr,
+		Dialer:                     e.dial,
+		CredentialsProviderContext: auth.provide,
+		Protocol:                   2,
+		DisableIdentity:            true,
+		MaxRetries:                 -1,
+		DialerRetries:              1,
+		DialTimeout:                max(e.timeout, minDialTimeout),
+		ReadTimeout:                e.timeout,
 		// One pool, so that batches use the connection that the probe has proved.
 		PipelinePoolSize: -1,
 		// A write blocks only when the socket's buffer is full.

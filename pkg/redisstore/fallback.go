@@ -37,7 +37,9 @@ var strictness = [...]int{
 }
 
 // fallBack completes d with answers for the checks that Redis did not decide.
-func (s *Store) fallBack(ctx context.Context, checks []engine.Check, unreached []int, d *engine.Decision, cause error) error {
+func (s *Store) fallBack(
+	ctx context.Context, checks []engine.Check, unreached []int, d *engine.Decision, cause error,
+) error {
 	d.Degraded = true
 	d.Fallback = engine.FallbackAllow
 	for _, i := range unreached {

@@ -27,7 +27,10 @@ func underLoad(t *testing.T, s *Store) {
 	for caller := range 8 {
 		callers.Go(func() {
 			for i := 0; ctx.Err() == nil; i++ {
-				checks := []engine.Check{hourly(engine.SlidingWindow, fmt.Sprint("load", caller, i%20), 1e9), hourly(engine.TokenBucket, "all", 1e9)}
+				checks := []engine.Check{
+					hourly(engine.SlidingWindow, fmt.Sprint("load", caller, i%20), 1e9),
+					hourly(engine.TokenBucket, "all", 1e9),
+				}
 				if d, err := s.Decide(context.Background(), checks); err != nil || !d.Allowed {
 					t.Errorf("a caller got %+v, %v", d, err)
 					return
@@ -82,8 +85,12 @@ func TestRedisFaults(t *testing.T) {
 	for name, fault := range map[string]struct{ start, end step }{
 		"killed and restarted empty": {signal(syscall.SIGKILL), func(t *testing.T, r *testenv.Redis) { r.Restart(t) }},
 		"frozen":                     {signal(syscall.SIGSTOP), signal(syscall.SIGCONT)},
-		"out of memory":              {command("config", "set", "maxmemory", "1"), command("config", "set", "maxmemory", "0")},
-		"read-only":                  {command("replicaof", "127.0.0.1", testenv.Port(testenv.FreeAddr(t))), command("replicaof", "no", "one")},
+		"out of memory": {
+			command("config", "set", "maxmemory", "1"), command("config", "set", "maxmemory", "0"),
+		},
+		"read-only": {
+			command("replicaof", "127.0.0.1", testenv.Port(testenv.FreeAddr(t))), command("replicaof", "no", "one"),
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := testenv.StartRedis(t)
@@ -155,12 +162,21 @@ func TestStartsWithRedisAbsent(t *testing.T) {
 
 func TestStrictestFallbackWins(t *testing.T) {
 	s := open(t, "redis://"+testenv.FreeAddr(t), Options{})
-	const allow, local, fail, deny = engine.FallbackAllow, engine.FallbackLocal, engine.FallbackError, engine.FallbackDeny
+	const (
+		allow = engine.FallbackAllow
+		local = engine.FallbackLocal
+		fail  = engine.FallbackError
+		deny  = engine.FallbackDeny
+	)
 	for _, c := range []struct {
 		first, second, want engine.Fallback
 		passes              int
 	}{
-		{allow, allow, allow, 8}, {allow, local, local, 5}, {local, fail, fail, 0}, {fail, deny, deny, 0}, {deny, allow, deny, 0},
+		{allow, allow, allow, 8},
+		{allow, local, local, 5},
+		{local, fail, fail, 0},
+		{fail, deny, deny, 0},
+		{deny, allow, deny, 0},
 	} {
 		checks := []engine.Check{newClient(nil), newClient(nil)}
 		passed := 0
@@ -168,7 +184,8 @@ func TestStrictestFallbackWins(t *testing.T) {
 		checks[1].OnFailure = c.second
 		for range 8 {
 			d, err := s.Decide(t.Context(), checks)
-			if errors.Is(err, ErrUnavailable) != (c.want == fail) || err == nil && (!d.Degraded || d.Fallback != c.want) {
+			if errors.Is(err, ErrUnavailable) != (c.want == fail) ||
+				err == nil && (!d.Degraded || d.Fallback != c.want) {
 				t.Fatalf("%v and %v: %+v, %v", c.first, c.second, d, err)
 			}
 			if d.Allowed {
@@ -195,7 +212,8 @@ func TestReplicasDivideTheLocalLimit(t *testing.T) {
 	for _, algorithm := range storetest.Algorithms {
 		costly := hourly(algorithm, "bob", 10)
 		costly.Cost = 5
-		testenv.Equal(t, "a cost above the share passes once", fmt.Sprint(decide(t, s, costly).Allowed, decide(t, s, costly).Allowed), "true false")
+		testenv.Equal(t, "a cost above the share passes once",
+			fmt.Sprint(decide(t, s, costly).Allowed, decide(t, s, costly).Allowed), "true false")
 	}
 }
 
@@ -275,7 +293,8 @@ func TestCancellingIsNotFailing(t *testing.T) {
 	defer r.Do(t, "client", "unpause")
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
-	if _, err := s.Decide(ctx, []engine.Check{newClient(nil)}); !errors.Is(err, context.Canceled) || errors.Is(err, ErrUnavailable) {
+	if _, err := s.Decide(ctx, []engine.Check{newClient(nil)}); !errors.Is(err, context.Canceled) ||
+		errors.Is(err, ErrUnavailable) {
 		t.Errorf("got %v", err)
 	}
 }

@@ -17,7 +17,8 @@ type serverInfo struct {
 	proxy          bool   // it is not Redis itself
 }
 
-var unknownCommand = regexp.MustCompile(`(?i)(unknown|unsupported) (sub)?command.*(info|cluster|myid)|cluster.*not supported`)
+var unknownCommand = regexp.MustCompile(
+	`(?i)(unknown|unsupported) (sub)?command.*(info|cluster|myid)|cluster.*not supported`)
 
 // readInfo returns no error from a server that withholds INFO.
 func (e *endpoint) readInfo(ctx context.Context, client *redis.Client) (serverInfo, error) {

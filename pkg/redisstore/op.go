@@ -18,7 +18,8 @@ const (
 	chargeForget
 )
 
-// An op is a check as the script sees it.
+// An op, short for operation, is a check as the script sees it: the counter
+// to act on, and a spec that says what to do.
 type op struct {
 	key   engine.Key
 	owner uint64 // a hash of the subject
@@ -27,8 +28,8 @@ type op struct {
 	spec
 }
 
-// A spec is what the ops of different subjects have in common. A batch sends
-// each distinct one once.
+// A spec is an op less its counter: the limit, the cost and how to charge it.
+// Many clients' ops have the same one, so a batch sends each distinct spec once.
 type spec struct {
 	limit  engine.Limit
 	cost   int64

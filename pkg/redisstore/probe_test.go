@@ -58,7 +58,9 @@ func TestProbeFindsAClusterThatHidesIt(t *testing.T) {
 				// It has joined, so it can do without the command from now on.
 				node.Do(t, "cluster", "saveconfig")
 				node.Restart(t, c.args...)
-				node.Await(t, "the Cluster", func() bool { return node.Client.Exists(t.Context(), tags[0]).Err() == nil })
+				node.Await(t, "the Cluster", func() bool {
+					return node.Client.Exists(t.Context(), tags[0]).Err() == nil
+				})
 			}
 			addUser(t, node, c.changes...)
 			if c.args != nil {

@@ -70,9 +70,11 @@ func drawRequest(t *rapid.T, rules []rule) []engine.Check {
 		limit := rules[n][proptest.Pick(t, "tier", 0, 0, 1, 2)]
 		checks[i] = engine.Check{
 			Subject: proptest.Pick(t, "subject", "alice", "bob"), Name: fmt.Sprint(n), Limit: limit,
-			Cost:   proptest.Pick[int64](t, "cost", 1, 1, 1, 2, 0, 5, -1, -3, 123_456_789, engine.MaxCount/3, engine.MaxCount+1, -engine.MaxCount/7),
+			Cost: proptest.Pick[int64](t, "cost", 1, 1, 1, 2, 0, 5, -1, -3, 123_456_789, engine.MaxCount/3,
+				engine.MaxCount+1, -engine.MaxCount/7),
 			Shadow: proptest.Pick(t, "shadow", false, false, true),
-			Charge: proptest.Pick(t, "charge", engine.ChargeIfRoom, engine.ChargeIfRoom, engine.ChargeAlways, engine.ChargeIfAllowed, engine.ChargeNever),
+			Charge: proptest.Pick(t, "charge", engine.ChargeIfRoom, engine.ChargeIfRoom, engine.ChargeAlways,
+				engine.ChargeIfAllowed, engine.ChargeNever),
 		}
 		if limit.Algorithm == engine.SlidingLog {
 			checks[i].Cost = min(checks[i].Cost, 80) // The model is slow on long logs.

@@ -135,7 +135,8 @@ func answerFrom(t *testing.T, redis *testenv.Redis, stored map[string]string, pl
 	defer s.Close()
 	var answers []string
 	for _, r := range decide(t, s, plan.Checks...).Results {
-		answers = append(answers, fmt.Sprintf("room %t, used %d of %d, full in %v", r.Allowed, r.Used, r.Limit, r.Reset))
+		answers = append(answers,
+			fmt.Sprintf("room %t, used %d of %d, full in %v", r.Allowed, r.Used, r.Limit, r.Reset))
 	}
 	return answers
 }

@@ -43,8 +43,12 @@ type shard struct {
 
 func newShard(s *Store, addr string) *shard {
 	return &shard{
-		store: s, addr: addr, encoder: newEncoder(&s.opts),
-		wake: make(chan struct{}, 1), retired: make(chan struct{}), contacted: make(chan struct{}),
+		store:     s,
+		addr:      addr,
+		encoder:   newEncoder(&s.opts),
+		wake:      make(chan struct{}, 1),
+		retired:   make(chan struct{}),
+		contacted: make(chan struct{}),
 	}
 }
 
@@ -96,12 +100,13 @@ func (sh *shard) run() {
 		retired := isClosed(sh.retired) // What is queued by then is still sent.
 		var err error
 		calls = sh.take(calls[:0], maxRoundTrip)
-		if len(calls) > 0 {
+		switch {
+		case len(calls) > 0:
 			err = sh.send(sh.fairShare(calls))
 			used = true
-		} else if retired {
+		case retired:
 			return
-		} else {
+		default:
 			select {
 			case <-sh.wake:
 			case <-sh.retired:

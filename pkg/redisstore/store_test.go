@@ -42,7 +42,12 @@ func open(t testing.TB, url string, opts Options) *Store {
 }
 
 func hourly(algorithm engine.Algorithm, subject string, count int64) engine.Check {
-	return engine.Check{Subject: subject, Name: "plan", Cost: 1, Limit: engine.Limit{Algorithm: algorithm, Count: count, Window: time.Hour}}
+	return engine.Check{
+		Subject: subject,
+		Name:    "plan",
+		Cost:    1,
+		Limit:   engine.Limit{Algorithm: algorithm, Count: count, Window: time.Hour},
+	}
 }
 
 func decide(t testing.TB, s *Store, checks ...engine.Check) engine.Decision {
@@ -71,7 +76,11 @@ func TestConformance(t *testing.T) {
 	t.Parallel()
 	single := testenv.StartRedis(t)
 	cluster := testenv.StartCluster(t)
-	for name, url := range map[string]string{"single": single.URL(), "sentinel": testenv.StartSentinel(t).URL(), "cluster": cluster.URL()} {
+	for name, url := range map[string]string{
+		"single":   single.URL(),
+		"sentinel": testenv.StartSentinel(t).URL(),
+		"cluster":  cluster.URL(),
+	} {
 		t.Run(name, func(t *testing.T) {
 			storetest.Run(t, func(t *testing.T, now func() time.Time) engine.Store {
 				return open(t, url, Options{KeyPrefix: t.Name(), now: now})
@@ -147,11 +156,31 @@ func TestFormat1(t *testing.T) {
 		check      engine.Check
 		key, value string
 	}{
-		{hourly(engine.SlidingWindow, "user=alice", 10), "weir:1:{dR5}9doC7lZO37B6UX3vKzUlxg", "00f00b555247060200000000000000000000000000"},
-		{hourly(engine.TokenBucket, "user=alice", 10), "weir:1:{dR5}Nvz-x1VkBb5zLZkpG2kOFw", "00f00b555247060200000000000000000000000000"},
-		{hourly(engine.FixedWindow, "user=bob", 10), "weir:1:{dwA}7uoF6Bzzr79lX9rGe6Ntyw", "00949f2b5347060200000000000002000000000000"},
-		{hourly(engine.SlidingLog, "ip=192.0.2.1", 10), "weir:1:{fSC}XRrJEtl3-w8L7pafcTklEA", "00f00b5552470600f00b55524706"},
-		{hourly(engine.LeakyBucket, "", 10), "weir:1:{dC7}VSdI9ZBbidqIDUsKWSWFYQ", "00f00b555247060200000000000000000000000000"},
+		{
+			hourly(engine.SlidingWindow, "user=alice", 10),
+			"weir:1:{dR5}9doC7lZO37B6UX3vKzUlxg",
+			"00f00b555247060200000000000000000000000000",
+		},
+		{
+			hourly(engine.TokenBucket, "user=alice", 10),
+			"weir:1:{dR5}Nvz-x1VkBb5zLZkpG2kOFw",
+			"00f00b555247060200000000000000000000000000",
+		},
+		{
+			hourly(engine.FixedWindow, "user=bob", 10),
+			"weir:1:{dwA}7uoF6Bzzr79lX9rGe6Ntyw",
+			"00949f2b5347060200000000000002000000000000",
+		},
+		{
+			hourly(engine.SlidingLog, "ip=192.0.2.1", 10),
+			"weir:1:{fSC}XRrJEtl3-w8L7pafcTklEA",
+			"00f00b5552470600f00b55524706",
+		},
+		{
+			hourly(engine.LeakyBucket, "", 10),
+			"weir:1:{dC7}VSdI9ZBbidqIDUsKWSWFYQ",
+			"00f00b555247060200000000000000000000000000",
+		},
 		{monthly, "weir:1:{dR5}SK8Mc-xMrtk0N35OYxRCFw", "00e034e3b749060200000000000002000000000000"},
 	} {
 		c.check.Cost = 2
@@ -176,7 +205,9 @@ func TestUnreadableStateIsFreshOrSane(t *testing.T) {
 	s := open(t, r.URL(), Options{now: clock.Now})
 	random := rand.NewChaCha8([32]byte{1})
 	for _, algorithm := range storetest.Algorithms {
-		for i, value := range []string{"", "12", "not a counter", strings.Repeat("\xff", 21), strings.Repeat("\x01", 22), "a list"} {
+		for i, value := range []string{
+			"", "12", "not a counter", strings.Repeat("\xff", 21), strings.Repeat("\x01", 22), "a list",
+		} {
 			c := hourly(algorithm, fmt.Sprint(i), 5)
 			if value == "a list" {
 				r.Do(t, "rpush", redisKey(c), "x")
@@ -191,11 +222,12 @@ func TestUnreadableStateIsFreshOrSane(t *testing.T) {
 			c := hourly(algorithm, fmt.Sprint("noise", i), 5)
 			value := make([]byte, 14)
 			_, _ = random.Read(value)
-			value[6] = value[6] % 32
-			value[13] = value[13] % 32
+			value[6] %= 32
+			value[13] %= 32
 			decide(t, s, c)
 			r.Do(t, "setrange", redisKey(c), "7", string(value))
-			if d := decide(t, s, c); d.Degraded || d.Results[0].Used < 0 || d.Results[0].RetryAfter < 0 || d.Results[0].Reset < 0 {
+			if d := decide(t, s, c); d.Degraded || d.Results[0].Used < 0 || d.Results[0].RetryAfter < 0 ||
+				d.Results[0].Reset < 0 {
 				t.Errorf("%v on %x: %+v", algorithm, value, d)
 			}
 		}

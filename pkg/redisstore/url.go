@@ -65,7 +65,8 @@ func splitURL(raw string) (e endpoint, err error) {
 	case transport == "unix" && kind == "":
 		e.network = "unix"
 	case transport != "redis" && transport != "rediss", modeForms[e.mode] == "", rest == "":
-		return e, errors.New("expected redis://HOST:PORT, rediss:// (TLS), unix:///PATH, redis+sentinel:// or redis+cluster://")
+		return e, errors.New("expected redis://HOST:PORT, rediss:// (TLS), unix:///PATH, " +
+			"redis+sentinel:// or redis+cluster://")
 	case transport == "rediss":
 		e.tls = &tlsFiles{}
 	}
@@ -121,7 +122,8 @@ func (e *endpoint) setAddress(hosts, path string) error {
 			host, port, err = net.SplitHostPort(strings.TrimSpace(addr) + ":" + defaultPort)
 		}
 		if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil || host == "" {
-			return errors.New("expected HOST or HOST:PORT after any user:password@, whose special characters must be percent-encoded")
+			return errors.New("expected HOST or HOST:PORT after any user:password@, " +
+				"whose special characters must be percent-encoded")
 		}
 		e.addrs = append(e.addrs, net.JoinHostPort(host, port))
 	}
@@ -167,7 +169,8 @@ func (e *endpoint) setOptions(query string) error {
 		option, known := options[name]
 		switch {
 		case !known:
-			return fmt.Errorf("unknown option; expected one of %s", strings.Join(slices.Sorted(maps.Keys(options)), ", "))
+			return fmt.Errorf("unknown option; expected one of %s",
+				strings.Join(slices.Sorted(maps.Keys(options)), ", "))
 		case strings.HasPrefix(name, "tls_") && e.tls == nil:
 			return fmt.Errorf("%s needs TLS: start the URL with rediss", name)
 		case strings.HasPrefix(name, "sentinel_") && e.mode != modeSentinel:

@@ -16,7 +16,8 @@ func FuzzParseRate(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if err := (engine.Limit{Count: count, Window: period.Length}).Validate(); err != nil || period.Length%time.Microsecond != 0 {
+		if err := (engine.Limit{Count: count, Window: period.Length}).Validate(); err != nil ||
+			period.Length%time.Microsecond != 0 {
 			t.Fatalf("%q gave %d per %v: %v", text, count, period.Length, err)
 		}
 	})

@@ -46,13 +46,16 @@ func pathAdvice(pattern string) string {
 		return "has a {name} that matches any one segment, whatever is in the braces; " +
 			"write a plain {name}, a list of paths, or ** for any rest"
 	case regexSyntax.MatchString(pattern):
-		return "is not a regular expression; write * within a segment, a final ** for any rest, and a list for alternatives"
+		return "is not a regular expression; write * within a segment, a final ** for any rest, " +
+			"and a list for alternatives"
 	}
 	return ""
 }
 
 func valueAdvice(attribute, value string) string {
 	_, notRange := netip.ParsePrefix(value)
+	looksLikeRegex := regexSyntax.MatchString(strings.ReplaceAll(value, "|", "")) && !secret.Is(attribute)
+	hasAlternatives := strings.Contains(value, "|") && attribute != rules.AttrUser // Auth0's users have a bar.
 	switch {
 	case negation.MatchString(value):
 		return "is matched exactly, not as a negation; to spare some requests, exempt them, " +
@@ -62,9 +65,9 @@ func valueAdvice(attribute, value string) string {
 	case attribute == rules.AttrHost && strings.HasPrefix(value, "."):
 		return "is matched exactly; for subdomains, start it with *."
 	case attribute == rules.AttrHost && strings.HasPrefix(value, "["): // An IPv6 address.
-	case regexSyntax.MatchString(strings.ReplaceAll(value, "|", "")) && !secret.Is(attribute) || strings.HasPrefix(value, "~"):
+	case looksLikeRegex, strings.HasPrefix(value, "~"):
 		return "is not a regular expression; list the values, such as [a, b]"
-	case strings.Contains(value, "|") && attribute != rules.AttrUser, spacedList.MatchString(value): // Auth0's users have a bar.
+	case hasAlternatives, spacedList.MatchString(value):
 		return "is one value; for several, write a list such as [a, b]"
 	case notRange == nil:
 		return "is matched exactly; only ip takes a range, so match on ip"

@@ -41,7 +41,9 @@ func FuzzNormalisePath(f *testing.F) {
 	f.Fuzz(func(t *testing.T, target string) {
 		path := normalisePath(target)
 		_, err := url.PathUnescape(path)
-		odd := slices.ContainsFunc(appendSegments(nil, path), func(s string) bool { return s == "" || s == "." || s == ".." })
+		odd := slices.ContainsFunc(appendSegments(nil, path), func(s string) bool {
+			return s == "" || s == "." || s == ".."
+		})
 		if err != nil || odd || path[0] != '/' || strings.ContainsAny(path, "?#") {
 			t.Fatalf("%q became %q", target, path)
 		}

@@ -62,7 +62,8 @@ func (l linter) lintRule(r *rule) {
 	for _, other := range r.replaces {
 		switch {
 		case len(r.limits) == 0:
-			l.WarnAt(r.place, "rule %q has no limits, so it does not replace %q; write limits: unlimited to lift that rule",
+			l.WarnAt(r.place,
+				"rule %q has no limits, so it does not replace %q; write limits: unlimited to lift that rule",
 				r.Name, other.Name)
 		case !r.Shadow && len(missing) == 0 && r.match.Covers(other.match):
 			l.WarnAt(other.place, "rule %q can never match by itself: rule %q always replaces it", other.Name, r.Name)

@@ -118,7 +118,8 @@ func byAdvice(name string) string {
 	case attributeList.MatchString(name):
 		return "is taken as one attribute; for several, write a list such as [user, ip]"
 	case strings.ContainsAny(name, ":$"):
-		return "is taken as an attribute of your own; have the gateway send the value under a plain name, and write that"
+		return "is taken as an attribute of your own; " +
+			"have the gateway send the value under a plain name, and write that"
 	}
 	switch strings.ToLower(name) {
 	case "global", "all", "everyone", "none", "*":
@@ -160,7 +161,8 @@ func (l *loader) loadReplaces(r *rule, links replacements) {
 		switch other := l.byName[name]; {
 		case name == "":
 		case other == nil:
-			l.Errorf(item, "replaces names %s, which is not a rule; %s", secret.Quote(name), yamlfile.ExpectedOneOf(name, l.ruleNames()))
+			l.Errorf(item, "replaces names %s, which is not a rule; %s", secret.Quote(name),
+				yamlfile.ExpectedOneOf(name, l.ruleNames()))
 		case links.state[other] == linking:
 			l.Errorf(item, "replacing %q makes rule %q replace itself, which would leave no limit", name, r.Name)
 		default:

@@ -17,8 +17,15 @@ func TestSchemaHasTheLoadersKeys(t *testing.T) {
 	}
 	testenv.Must(t, json.Unmarshal([]byte(testenv.ReadFile(t, testenv.Root("schema", "policy.schema.json"))), &schema))
 	schema.Defs["policy"] = schema.object
-	for name, keys := range map[string][]string{"policy": Keys, "rule": ruleKeys, "assignment": assignKeys, "rate": rateKeys, "quota": quotaKeys} {
-		if got := slices.Sorted(maps.Keys(schema.Defs[name].Properties)); !slices.Equal(got, slices.Sorted(slices.Values(keys))) {
+	for name, keys := range map[string][]string{
+		"policy":     Keys,
+		"rule":       ruleKeys,
+		"assignment": assignKeys,
+		"rate":       rateKeys,
+		"quota":      quotaKeys,
+	} {
+		if got := slices.Sorted(maps.Keys(schema.Defs[name].Properties)); !slices.Equal(got,
+			slices.Sorted(slices.Values(keys))) {
 			t.Errorf("%s: the schema has %q, and the loader %q", name, got, keys)
 		}
 	}

@@ -167,7 +167,8 @@ func (l *loader) loadNode(parent *node, item *yaml.Node, f yamlfile.Fields) *nod
 		n.path = parent.path + "." + n.path
 	}
 	if n.shareThreshold && !n.isWildcard() {
-		l.Errorf(f.Get("share_threshold"), "share_threshold is set on %s; expected a value with a *", secret.Quote(n.key))
+		l.Errorf(f.Get("share_threshold"), "share_threshold is set on %s; expected a value with a *",
+			secret.Quote(n.key))
 	}
 	if twin := parent.children[e]; twin != nil && e.Key != "" {
 		l.Errorf(item, "descriptor %q is already defined at %v", n.path, twin.place)

@@ -67,7 +67,8 @@ func (s Source) Mapping(n *yaml.Node, what string, known ...string) Fields {
 		case len(s.errors) >= maxProblems:
 			return valid
 		case seen[key] != nil:
-			s.Errorf(f.Key, "key %s is repeated in %s; it is also on line %d", QuoteChoice(key, known), what, s.PlaceOf(seen[key]).Line)
+			s.Errorf(f.Key, "key %s is repeated in %s; it is also on line %d", QuoteChoice(key, known), what,
+				s.PlaceOf(seen[key]).Line)
 		case len(known) > 0 && !slices.Contains(known, key):
 			s.UnknownKey(f, what, known)
 		default:
@@ -116,5 +117,6 @@ func (s Source) UnknownKey(f Field, where string, known []string) {
 
 // StrayText reports a key with no value, such as the b of {api_key: a, b}.
 func (s Source) StrayText(f Field, where string) {
-	s.Errorf(f.Key, "column %d has a key with no value in %s; expected key: value, or key: [a, b] for several", f.Key.Column, where)
+	s.Errorf(f.Key, "column %d has a key with no value in %s; expected key: value, or key: [a, b] for several",
+		f.Key.Column, where)
 }

@@ -19,7 +19,9 @@ func countValues(n *yaml.Node) int {
 }
 
 func TestValuesAreCountedBeforeParsing(t *testing.T) {
-	texts := []string{regexp.MustCompile(`#.*`).ReplaceAllString(testenv.ReadFile(t, testenv.Root("examples", "policy.yaml")), "")}
+	texts := []string{
+		regexp.MustCompile(`#.*`).ReplaceAllString(testenv.ReadFile(t, testenv.Root("examples", "policy.yaml")), ""),
+	}
 	for _, shape := range [][3]string{
 		{"k: [", "a,", "]"}, {"k: {", "a,", "}"}, {"[", `{"a":"b, c"},`, "]"}, {"[", "[],", "]"}, {"[", "a: b,", "]"},
 		{"", "- a\n", ""}, {"", "-\n", ""}, {"", "- - k: v\n", ""}, {"", "k: it's [a, b]\n", ""},

@@ -136,7 +136,8 @@ func (s Source) readConfigMap(data *yaml.Node) {
 	}
 	for _, entry := range Flatten(data) {
 		if !configKey.MatchString(entry.Value.Value) {
-			s.Warnf(entry.Key, "ConfigMap entry %q has no domain, rules or descriptors, and is ignored", entry.Key.Value)
+			s.Warnf(entry.Key, "ConfigMap entry %q has no domain, rules or descriptors, and is ignored",
+				entry.Key.Value)
 			continue
 		}
 		inner := s

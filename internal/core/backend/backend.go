@@ -38,8 +38,12 @@ func Open(s Settings, m *metrics.Metrics, log *slog.Logger) (*Store, error) {
 		return &Store{Store: engine.NewMemory(engine.MemoryOptions{MaxCounters: s.MaxCounters}), log: log}, nil
 	}
 	store, err := redisstore.New(s.RedisURL, redisstore.Options{
-		Timeout: s.RedisTimeout, KeyPrefix: s.KeyPrefix, Replicas: s.Replicas, MaxLocalCounters: s.MaxCounters,
-		Logger: log, OnRoundTrip: m.ObserveRoundTrip,
+		Timeout:          s.RedisTimeout,
+		KeyPrefix:        s.KeyPrefix,
+		Replicas:         s.Replicas,
+		MaxLocalCounters: s.MaxCounters,
+		Logger:           log,
+		OnRoundTrip:      m.ObserveRoundTrip,
 	})
 	if err != nil {
 		return nil, err

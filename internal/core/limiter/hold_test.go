@@ -22,10 +22,12 @@ func TestHolding(t *testing.T) {
 		callers, passed int64
 		lastTurn        time.Duration
 	}{
-		"until its turn":          {"{rate: 10/s, max_delay: 1s}", time.Hour, 20, 11, time.Second},
-		"never past the deadline": {"{rate: 10/s, max_delay: 1s}", 450 * time.Millisecond, 20, 4, 300 * time.Millisecond},
-		"not without max_delay":   {"{rate: 10/s, algorithm: leaky_bucket}", time.Hour, 20, 1, 0},
-		"a bounded number":        {"{rate: 1000/s, max_delay: 1m}", time.Hour, 10_050, 10_001, 10 * time.Second},
+		"until its turn": {"{rate: 10/s, max_delay: 1s}", time.Hour, 20, 11, time.Second},
+		"never past the deadline": {
+			"{rate: 10/s, max_delay: 1s}", 450 * time.Millisecond, 20, 4, 300 * time.Millisecond,
+		},
+		"not without max_delay": {"{rate: 10/s, algorithm: leaky_bucket}", time.Hour, 20, 1, 0},
+		"a bounded number":      {"{rate: 1000/s, max_delay: 1m}", time.Hour, 10_050, 10_001, 10 * time.Second},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -67,7 +69,11 @@ type upstream struct {
 }
 
 func newUpstream(t *testing.T, rules string) *upstream {
-	u := &upstream{Rig: limitertest.New(t, "{domain: api, rules: ["+rules+"]}"), t: t, arrived: map[string][]time.Time{}}
+	u := &upstream{
+		Rig:     limitertest.New(t, "{domain: api, rules: ["+rules+"]}"),
+		t:       t,
+		arrived: map[string][]time.Time{},
+	}
 	u.Store = engine.NewMemory(engine.MemoryOptions{})
 	return u
 }
@@ -119,7 +125,8 @@ func TestEveryLeakyBucketKeepsItsSpacing(t *testing.T) {
 				expectSpacing(t, client+"'s", times, 500*time.Millisecond)
 				free := limitertest.Call("user=" + client)
 				free.Descriptors[0].HasHits = true
-				testenv.Equal(t, client+"'s quota", u.Decide(t.Context(), free).Outcomes[1].Result.Used, int64(len(times)))
+				testenv.Equal(t, client+"'s quota", u.Decide(t.Context(), free).Outcomes[1].Result.Used,
+					int64(len(times)))
 			}
 			// What fits both limits passes. Beyond that, the shared bucket is kept busy.
 			if want := min(12*clients, 60); len(u.all) < want {

@@ -68,7 +68,9 @@ func New(opts Options) *Limiter {
 
 // Decide fills in a, which may be reused, with the answer to call. An error
 // that does not wrap ErrBadCall leaves the request to the gateway.
-func (l *Limiter) Decide(ctx context.Context, config *descriptors.Config, store engine.Store, call *descriptors.Call, a *Answer) error {
+func (l *Limiter) Decide(
+	ctx context.Context, config *descriptors.Config, store engine.Store, call *descriptors.Call, a *Answer,
+) error {
 	start := time.Now()
 	a.reset()
 	if config == nil {
@@ -131,6 +133,7 @@ func (l *Limiter) decideAndHold(
 func (l *Limiter) ReportPanic(cause any) {
 	l.opts.Metrics.Panics.Inc()
 	l.logPanic.Do(func() {
-		l.opts.Log.Error("recovered from a panic; please report it", "panic", fmt.Sprint(cause), "stack", string(debug.Stack()))
+		l.opts.Log.Error("recovered from a panic; please report it", "panic", fmt.Sprint(cause),
+			"stack", string(debug.Stack()))
 	})
 }

@@ -25,7 +25,8 @@ rules:
 	r.Ask(1, "path=/health")
 	r.Ask(50, "path=/other api_key=s3cret")
 	r.Decide(t.Context(), &descriptors.Call{Domain: "typo\n\xff", Descriptors: make([]descriptors.Descriptor, 1)})
-	if err := r.Limiter.Decide(t.Context(), r.Config, r.Store, &descriptors.Call{}, &limiter.Answer{}); !errors.Is(err, limiter.ErrBadCall) {
+	if err := r.Limiter.Decide(t.Context(), r.Config, r.Store, &descriptors.Call{},
+		&limiter.Answer{}); !errors.Is(err, limiter.ErrBadCall) {
 		t.Errorf("an empty call gave %v", err)
 	}
 	r.ExpectMetrics(
@@ -41,7 +42,8 @@ rules:
 		`weir_near_limit_total{domain="api",rule="plan",tier="anonymous"} 2`,
 		`weir_decision_duration_seconds_count 252`)
 	log := r.Log.String()
-	testenv.Contains(t, log, "request denied", "would have been denied", "matched no rule", "keys=path,api_key", "unknown domain", "client=\"api_key=sha256:")
+	testenv.Contains(t, log, "request denied", "would have been denied", "matched no rule", "keys=path,api_key",
+		"unknown domain", "client=\"api_key=sha256:")
 	testenv.Omits(t, log+limitertest.Get(r.Metrics.Handler()), "s3cret", "client-chosen", "\xff")
 	if lines := strings.Count(log, "\n"); lines > 100 {
 		t.Errorf("%d log lines are not a sample", lines)
@@ -51,10 +53,13 @@ rules:
 
 func TestWaitingForRetryAfterAlwaysGetsThrough(t *testing.T) {
 	for config, request := range map[string]string{
-		"rules: [{name: a, limits: [3/10s, {rate: 7/m, burst: 4}, {rate: 20/5m, algorithm: sliding_log}, {quota: 90/hour}]}]": "user=u",
+		"rules: [{name: a, limits: [3/10s, {rate: 7/m, burst: 4}, {rate: 20/5m, algorithm: sliding_log}, " +
+			"{quota: 90/hour}]}]": "user=u",
 		// Here a denial is counted, and can itself fill a limit that had room.
-		"descriptors: [{key: a, rate_limit: {unit: second, requests_per_unit: 2}}, {key: b, rate_limit: {unit: minute, requests_per_unit: 6}}]":                                   "a=1; b=1",
-		"descriptors: [{key: a, quota_mode: true, rate_limit: {unit: hour, requests_per_unit: 2}}, {key: b, quota_mode: true, rate_limit: {unit: minute, requests_per_unit: 3}}]": "a=1; b=1",
+		"descriptors: [{key: a, rate_limit: {unit: second, requests_per_unit: 2}}, " +
+			"{key: b, rate_limit: {unit: minute, requests_per_unit: 6}}]": "a=1; b=1",
+		"descriptors: [{key: a, quota_mode: true, rate_limit: {unit: hour, requests_per_unit: 2}}, " +
+			"{key: b, quota_mode: true, rate_limit: {unit: minute, requests_per_unit: 3}}]": "a=1; b=1",
 	} {
 		r := limitertest.New(t, "domain: api\n"+config)
 		denials := 0
@@ -76,13 +81,15 @@ func TestWaitingForRetryAfterAlwaysGetsThrough(t *testing.T) {
 
 func TestQuotaModeDenialSparesOtherLimits(t *testing.T) {
 	r := limitertest.New(t, `{domain: api, count_denied: false, descriptors: [
-		{key: q, quota_mode: true, rate_limit: {unit: hour, requests_per_unit: 1}}, {key: k, rate_limit: {unit: hour, requests_per_unit: 9}}]}`)
+		{key: q, quota_mode: true, rate_limit: {unit: hour, requests_per_unit: 1}},
+		{key: k, rate_limit: {unit: hour, requests_per_unit: 9}}]}`)
 	testenv.Equal(t, "allowed", r.Ask(5, "q=1; k=1").Allowed, false)
 	testenv.Equal(t, "used", r.Ask(1, "k=1").Outcomes[0].Result.Used, 2)
 }
 
 func TestQuotaWarnsOnceAcrossReplicas(t *testing.T) {
-	const policy = "{domain: api, rules: [{name: plan, tiers: {free: {quota: 20/month, overage: allow}, pro: {quota: 1000/month}}}]}"
+	const policy = "{domain: api, rules: [{name: plan, tiers: {free: {quota: 20/month, overage: allow}, " +
+		"pro: {quota: 1000/month}}}]}"
 	testenv.AvoidMidnight()
 	redis := testenv.StartRedis(t)
 	replicas := []*limitertest.Rig{limitertest.New(t, policy), limitertest.New(t, policy)}
@@ -111,7 +118,9 @@ func TestQuotaWarnsOnceAcrossReplicas(t *testing.T) {
 }
 
 func TestQuotaMetrics(t *testing.T) {
-	r := limitertest.New(t, "{domain: api, rules: [{name: plan, limits: {quota: 10/day, overage: allow}}, {name: llm, meter: tokens, limits: 5/h}]}")
+	r := limitertest.New(t,
+		"{domain: api, rules: [{name: plan, limits: {quota: 10/day, overage: allow}}, "+
+			"{name: llm, meter: tokens, limits: 5/h}]}")
 	for range 2 {
 		r.Ask(13, "user=u")
 		r.Advance(12 * time.Hour)
@@ -164,7 +173,8 @@ func TestMeterOverageIsNoShadowDenial(t *testing.T) {
 }
 
 func TestMeterThatGetsNoAmountsIsCountedAndLogged(t *testing.T) {
-	r := limitertest.New(t, "{domain: api, rules: [{name: llm, meter: tokens, limits: [1k/h, 9k/d]}, {name: plan, limits: 12/h}]}")
+	r := limitertest.New(t,
+		"{domain: api, rules: [{name: llm, meter: tokens, limits: [1k/h, 9k/d]}, {name: plan, limits: 12/h}]}")
 	for range 12 {
 		r.Ask(1, "user=u")
 		r.Decide(t.Context(), report("user=u meter=token", 400))
@@ -172,7 +182,8 @@ func TestMeterThatGetsNoAmountsIsCountedAndLogged(t *testing.T) {
 	r.ExpectMetrics(
 		`weir_unknown_meter_total{domain="api"} 12`,
 		`weir_meter_unreported_requests{domain="api",rule="llm"} 12`)
-	testenv.Contains(t, r.Log.String(), "names no meter", "meter=token\n", "getting no amounts", "meter=tokens requests=10")
+	testenv.Contains(t, r.Log.String(), "names no meter", "meter=token\n", "getting no amounts",
+		"meter=tokens requests=10")
 	testenv.Equal(t, "a request that only carries the entry", r.Ask(1, "user=u meter=token").Allowed, false)
 
 	r.Decide(t.Context(), report("user=u meter=tokens", 400))

@@ -42,7 +42,8 @@ func (l *Limiter) reportMeter(a *Answer, rule *descriptors.Rule, amount int64) {
 		requests := counts.Unreported.Add(1)
 		if requests == firstUnreported && !counts.Reported.Load() || requests%manyUnreported == 0 {
 			l.logUnreported.Do(func() {
-				l.opts.Log.Warn("a meter is getting no amounts here, so it limits nothing; check the gateway's report (sampled)",
+				l.opts.Log.Warn(
+					"a meter is getting no amounts here, so it limits nothing; check the gateway's report (sampled)",
 					"domain", domain, "rule", rule.Name, "meter", rule.Meter, "requests", requests)
 			})
 		}

@@ -51,7 +51,9 @@ func (p *places) leave(client string) {
 	}
 }
 
-var callerAttributes = []string{descriptors.AttrUser, descriptors.AttrAPIKey, descriptors.AttrIP, descriptors.AttrRemoteAddress}
+var callerAttributes = []string{
+	descriptors.AttrUser, descriptors.AttrAPIKey, descriptors.AttrIP, descriptors.AttrRemoteAddress,
+}
 
 // clientOf names who sent a request, even if all of its counters are shared.
 func clientOf(call *descriptors.Call, checks []engine.Check) string {

@@ -23,8 +23,20 @@ import (
 var (
 	tiers    = []string{"free", "pro", "anonymous"}
 	segments = []string{"a", "b", "x:go", "@me", "é", "1 0"}
-	patterns = []string{"/**", "/a/**", "/a", "/*/b", "/{project}/**", "/a/{client}", "/{client}/**", "/{user}/{project}", "/*:go", "/@me/**", "/é/*0"}
-	values   = map[string][]string{
+	patterns = []string{
+		"/**",
+		"/a/**",
+		"/a",
+		"/*/b",
+		"/{project}/**",
+		"/a/{client}",
+		"/{client}/**",
+		"/{user}/{project}",
+		"/*:go",
+		"/@me/**",
+		"/é/*0",
+	}
+	values = map[string][]string{
 		"user":    {"alice", "bob"},
 		"api_key": {"k1", "k2"},
 		"ip":      {"10.0.0.1", "10.0.0.2", "192.0.2.1", "2001:db8::1", "2001:db8::2"},
@@ -256,7 +268,9 @@ func TestAmbiguousPathGainsNothing(t *testing.T) {
 			"/" + strings.ReplaceAll(r["path"][1:], "/", "%2f"),
 		} {
 			got := fresh(r, target)
-			lifted := slices.ContainsFunc(want.InForce, func(name string) bool { return !slices.Contains(got.InForce, name) })
+			lifted := slices.ContainsFunc(want.InForce, func(name string) bool {
+				return !slices.Contains(got.InForce, name)
+			})
 			if lifted || got.Exempt && !want.Exempt || got.Allowed && !want.Allowed {
 				rt.Fatalf("%s: %+v\n%s: %+v", target, got, r["path"], want)
 			}

@@ -32,7 +32,9 @@ func (l *Limiter) report(call *descriptors.Call, a *Answer, start time.Time) {
 	outcome := metrics.Allowed
 	switch {
 	case a.TooLong:
-		l.logInvalid.Do(func() { log.Warn("request refused (sampled)", "domain", domain, "error", descriptors.ErrValueTooLong) })
+		l.logInvalid.Do(func() {
+			log.Warn("request refused (sampled)", "domain", domain, "error", descriptors.ErrValueTooLong)
+		})
 	case a.Exempt:
 		outcome = metrics.Exempt
 	case !a.Matched:
@@ -64,7 +66,8 @@ func (l *Limiter) reportVerdict(a *Answer, v Verdict, now time.Time) {
 	domain := a.Domain.Name
 	counts := l.opts.Metrics.Rule(metrics.RuleKey{Domain: domain, Rule: v.Rule.Name, Tier: a.Tier})
 	log := func(message string) {
-		l.opts.Log.Info(message, "domain", domain, "rule", v.Rule.Name, "tier", a.Tier, "client", display.Client(v.Subject))
+		l.opts.Log.Info(message, "domain", domain, "rule", v.Rule.Name, "tier", a.Tier,
+			"client", display.Client(v.Subject))
 	}
 	switch {
 	case v.Denied:
@@ -97,7 +100,8 @@ func (l *Limiter) reportQuota(a *Answer, o *Outcome) {
 		if Reaches(r.Peak, percent, r.Limit) && !Reaches(r.PeakBefore, percent, r.Limit) {
 			m.QuotaThresholds.WithLabelValues(domain, rule, strconv.FormatInt(percent, 10)).Inc()
 			l.opts.Log.Warn("quota threshold reached", "domain", domain, "rule", rule, "tier", a.Tier,
-				"client", display.Client(c.Subject), "percent", percent, "used", r.Peak, "limit", r.Limit, "period", c.Limit.Period.String())
+				"client", display.Client(c.Subject), "percent", percent, "used", r.Peak, "limit", r.Limit,
+				"period", c.Limit.Period.String())
 		}
 	}
 	charged := o.Role == rules.Report || o.Role == rules.Overage && !a.Over

@@ -56,9 +56,12 @@ func New() *Metrics {
 		return auto.NewHistogram(prometheus.HistogramOpts{Name: name, Help: help, Buckets: buckets})
 	}
 
-	m.DecisionSeconds = histogram("weir_decision_duration_seconds", "Time to decide a request, less any time it was held.", latencyBuckets)
-	m.Degraded = counter("weir_degraded_total", "Answers given by on_store_failure instead of Redis.", "domain", "fallback")
-	m.QuotaThresholds = counter("weir_quota_thresholds_total", "Clients that reached a percentage of a quota.", "domain", "rule", "threshold")
+	m.DecisionSeconds = histogram("weir_decision_duration_seconds",
+		"Time to decide a request, less any time it was held.", latencyBuckets)
+	m.Degraded = counter("weir_degraded_total", "Answers given by on_store_failure instead of Redis.",
+		"domain", "fallback")
+	m.QuotaThresholds = counter("weir_quota_thresholds_total", "Clients that reached a percentage of a quota.",
+		"domain", "rule", "threshold")
 	m.QuotaOverage = counter("weir_quota_overage_total", "Units charged beyond a quota.", "domain", "rule")
 	m.Metered = counter("weir_metered_total", "Amounts reported to a meter rule.", "domain", "rule")
 	m.UnknownMeters = counter("weir_unknown_meter_total", "Reports that named no meter of the policy.", "domain")
@@ -67,15 +70,19 @@ func New() *Metrics {
 	m.StaleConfigs = gauge("weir_config_stale", "Configurations whose latest version did not load.")
 	m.Panics = counter("weir_panics_total", "Bugs caught while serving a request.").WithLabelValues()
 	m.redisSeconds = histogram("weir_redis_duration_seconds", "Time of a round trip to Redis.", latencyBuckets)
-	m.batchSize = histogram("weir_redis_batch_size", "Requests in a round trip to Redis.", prometheus.ExponentialBuckets(1, 2, 11))
+	m.batchSize = histogram("weir_redis_batch_size", "Requests in a round trip to Redis.",
+		prometheus.ExponentialBuckets(1, 2, 11))
 	m.redisErrors = counter("weir_redis_errors_total", "Round trips and probes that failed.").WithLabelValues()
 
 	m.Reloads.WithLabelValues(ReloadSuccess)
 	m.Reloads.WithLabelValues(ReloadFailure)
 	auto.NewGauge(prometheus.GaugeOpts{
-		Name: "weir_build_info", Help: "Always 1.", ConstLabels: prometheus.Labels{"version": version.String()},
+		Name:        "weir_build_info",
+		Help:        "Always 1.",
+		ConstLabels: prometheus.Labels{"version": version.String()},
 	}).Set(1)
-	m.Registry.MustRegister(&m.Counts, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	m.Registry.MustRegister(&m.Counts, collectors.NewGoCollector(),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	return m
 }
 
@@ -104,7 +111,9 @@ func (m *Metrics) WatchRedis(upByAddr func() map[string]bool) {
 }
 
 // send leaves out a series whose labels are not UTF-8, rather than fail the scrape.
-func send(out chan<- prometheus.Metric, desc *prometheus.Desc, kind prometheus.ValueType, value float64, labels ...string) {
+func send(
+	out chan<- prometheus.Metric, desc *prometheus.Desc, kind prometheus.ValueType, value float64, labels ...string,
+) {
 	if metric, err := prometheus.NewConstMetric(desc, kind, value, labels...); err == nil {
 		out <- metric
 	}

@@ -28,9 +28,8 @@ type snapshot struct {
 }
 
 func (a snapshot) equal(b snapshot) bool {
-	return fmt.Sprint(a.err) == fmt.Sprint(b.err) && slices.EqualFunc(a.files, b.files, func(x, y descriptors.File) bool {
-		return x.Name == y.Name && bytes.Equal(x.Text, y.Text)
-	})
+	sameFile := func(x, y descriptors.File) bool { return x.Name == y.Name && bytes.Equal(x.Text, y.Text) }
+	return fmt.Sprint(a.err) == fmt.Sprint(b.err) && slices.EqualFunc(a.files, b.files, sameFile)
 }
 
 // A Watcher loads a source from the file or directory that its Name gives.
@@ -128,10 +127,13 @@ func (w *Watcher) looksUnfinished(files []descriptors.File) error {
 	}
 	for _, file := range files {
 		lost, isPrefix := bytes.CutPrefix(before[file.Name], file.Text)
-		if isPrefix && len(file.Text) > 0 && !bytes.HasSuffix(file.Text, []byte("\n")) && bytes.IndexAny(lost, "\r\n") > 0 {
+		endsMidLine := len(file.Text) > 0 && !bytes.HasSuffix(file.Text, []byte("\n"))
+		if isPrefix && endsMidLine && bytes.IndexAny(lost, "\r\n") > 0 {
 			return descriptors.Problems{{
-				File: file.Name, Line: 1 + bytes.Count(file.Text, []byte("\n")),
-				Message: "the file is its last version cut off in the middle of this line; end it with a newline if that is meant",
+				File: file.Name,
+				Line: 1 + bytes.Count(file.Text, []byte("\n")),
+				Message: "the file is its last version cut off in the middle of this line; " +
+					"end it with a newline if that is meant",
 			}}
 		}
 	}

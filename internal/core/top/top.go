@@ -68,7 +68,8 @@ func Top(n int, sketches ...*Sketch) []Entry {
 		entries = append(entries, Entry{client, sum})
 	}
 	slices.SortFunc(entries, func(a, b Entry) int {
-		return cmp.Or(cmp.Compare(b.Denied, a.Denied), cmp.Compare(a.Client.Client, b.Client.Client), cmp.Compare(a.Rule, b.Rule))
+		return cmp.Or(cmp.Compare(b.Denied, a.Denied), cmp.Compare(a.Client.Client, b.Client.Client),
+			cmp.Compare(a.Rule, b.Rule))
 	})
 	return entries[:min(n, len(entries))]
 }

@@ -21,7 +21,8 @@ func TestSketchFindsHeavyClientsInBoundedMemory(t *testing.T) {
 			t.Fatalf("holds %d clients", len(s.counts))
 		}
 	}
-	if got := Top(1, s)[0]; got.Client.Client != `"heavy\x1b[2J"` || got.Denied > total/10 || got.Denied < total/10-total/size {
+	if got := Top(1, s)[0]; got.Client.Client != `"heavy\x1b[2J"` || got.Denied > total/10 ||
+		got.Denied < total/10-total/size {
 		t.Errorf("got %+v", got)
 	}
 }

@@ -40,7 +40,9 @@ func (s *Service) NewGRPCServer(extra ...grpc.ServerOption) *grpc.Server {
 }
 
 //nolint:revive // gRPC fixes the order of the parameters.
-func (s *Service) handleGRPC(_ any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) {
+func (s *Service) handleGRPC(
+	_ any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor,
+) (any, error) {
 	if s.opts.OnGRPC != nil {
 		defer func(start time.Time) { s.opts.OnGRPC(time.Since(start)) }(time.Now())
 	}

@@ -51,7 +51,8 @@ func readJSON(body io.Reader) ([]byte, error) {
 	}
 	var request rlsv3.RateLimitRequest
 	if err := protojson.Unmarshal(text, &request); err != nil {
-		return nil, fmt.Errorf(`%s; expected a body such as {"domain":"api","descriptors":[{"entries":[{"key":"user","value":"alice"}]}]}`, display.Clip(err.Error()))
+		const example = `{"domain":"api","descriptors":[{"entries":[{"key":"user","value":"alice"}]}]}`
+		return nil, fmt.Errorf("%s; expected a body such as %s", display.Clip(err.Error()), example)
 	}
 	return proto.Marshal(&request)
 }

@@ -94,7 +94,8 @@ func echoDescriptor(d *descriptors.Descriptor) *structpb.Struct {
 	fields := map[string]*structpb.Value{"entries": structpb.NewListValue(entries)}
 	if o := d.Override; o != nil {
 		unit := typev3.RateLimitUnit(slices.Index(unitLengths[:], o.Window))
-		fields["limit"] = stringValue((&ratelimitv3.RateLimitDescriptor_RateLimitOverride{RequestsPerUnit: o.Count, Unit: unit}).String())
+		override := &ratelimitv3.RateLimitDescriptor_RateLimitOverride{RequestsPerUnit: o.Count, Unit: unit}
+		fields["limit"] = stringValue(override.String())
 	}
 	if d.HasHits {
 		fields["hitsAddend"] = structpb.NewNumberValue(float64(d.Hits))

@@ -45,7 +45,10 @@ func expect(t *testing.T, s *Service, descriptors, want string) {
 	t.Helper()
 	got := post(s, strings.ReplaceAll("{'domain':'api','descriptors':["+descriptors+"]}", "'", `"`))
 	wanted := response(t, strings.ReplaceAll(want, "'", `"`))
-	status := map[rlsv3.RateLimitResponse_Code]int{rlsv3.RateLimitResponse_OK: http.StatusOK, rlsv3.RateLimitResponse_OVER_LIMIT: http.StatusTooManyRequests}
+	status := map[rlsv3.RateLimitResponse_Code]int{
+		rlsv3.RateLimitResponse_OK:         http.StatusOK,
+		rlsv3.RateLimitResponse_OVER_LIMIT: http.StatusTooManyRequests,
+	}
 	if !proto.Equal(response(t, got.Body.String()), wanted) || got.Code != status[wanted.GetOverallCode()] {
 		t.Errorf("%s\n got %d %s\nwant %s", descriptors, got.Code, got.Body, protojson.MarshalOptions{}.Format(wanted))
 	}
@@ -91,21 +94,31 @@ func TestReferenceAnswers(t *testing.T) {
 }
 
 func TestPolicyAnswer(t *testing.T) {
-	s := serviceOf(limitertest.New(t, "{domain: api, headers: [], rules: [{name: a, limits: {rate: 6/m, burst: 1}}, {name: trial, limits: 0/m, shadow: true}]}"), Options{})
+	s := serviceOf(limitertest.New(t,
+		"{domain: api, headers: [], rules: [{name: a, limits: {rate: 6/m, burst: 1}}, "+
+			"{name: trial, limits: 0/m, shadow: true}]}"),
+		Options{})
 	call := descriptor("user", "") + "," + descriptor("path", "")
-	const status = "{'code':'%[1]s','currentLimit':{'name':'a','requestsPerUnit':6,'unit':'MINUTE'},'durationUntilReset':'10s'}"
-	const answer = "{'overallCode':'%[1]s','statuses':[" + status + "," + status + "],'dynamicMetadata':{'rule':'a','tier':'anonymous','shadow_denied':'trial'}%[2]s}"
+	const status = "{'code':'%[1]s','currentLimit':{'name':'a','requestsPerUnit':6,'unit':'MINUTE'}," +
+		"'durationUntilReset':'10s'}"
+	const answer = "{'overallCode':'%[1]s','statuses':[" + status + "," + status +
+		"],'dynamicMetadata':{'rule':'a','tier':'anonymous','shadow_denied':'trial'}%[2]s}"
 	expect(t, s, call, fmt.Sprintf(answer, "OK", ""))
-	body, err := json.Marshal([]byte(`{"error":{"code":"rate_limit_exceeded","message":"Rate limit exceeded: 6 requests per minute, with a burst of 1.","rule":"a","limit":1,"retry_after":10,"reset_at":"2026-01-01T12:00:10Z"}}`))
+	body, err := json.Marshal([]byte(`{"error":{"code":"rate_limit_exceeded","message":"Rate limit exceeded: 6 ` +
+		`requests per minute, with a burst of ` +
+		`1.","rule":"a","limit":1,"retry_after":10,"reset_at":"2026-01-01T12:00:10Z"}}`))
 	testenv.Must(t, err)
 	expect(t, s, call, fmt.Sprintf(answer, "OVER_LIMIT",
-		",'responseHeadersToAdd':[{'key':'Retry-After','value':'10'},{'key':'Content-Type','value':'application/json'}],'rawBody':"+string(body)))
+		",'responseHeadersToAdd':[{'key':'Retry-After','value':'10'},{'key':'Content-Type',"+
+			"'value':'application/json'}],'rawBody':"+string(body)))
 }
 
 func TestDescriptorCosts(t *testing.T) {
-	s := serviceOf(limitertest.New(t, "{domain: api, descriptors: [{key: k, rate_limit: {window: 30s, requests_per_unit: 10}}]}"), Options{})
+	s := serviceOf(limitertest.New(t,
+		"{domain: api, descriptors: [{key: k, rate_limit: {window: 30s, requests_per_unit: 10}}]}"), Options{})
 	answer := func(code string, remaining int) string {
-		return fmt.Sprintf("{'overallCode':'%s','statuses':[{'code':'%[1]s','currentLimit':{'requestsPerUnit':10},'limitRemaining':%d,'durationUntilReset':'30s'}]}", code, remaining)
+		return fmt.Sprintf("{'overallCode':'%s','statuses':[{'code':'%[1]s','currentLimit':{'requestsPerUnit':10},"+
+			"'limitRemaining':%d,'durationUntilReset':'30s'}]}", code, remaining)
 	}
 	expect(t, s, descriptor("k", ",'hitsAddend':5,'isNegativeHits':true"), answer("OK", 10))
 	expect(t, s, descriptor("k", ",'hitsAddend':10"), answer("OK", 0))
@@ -117,18 +130,21 @@ func TestDescriptorCosts(t *testing.T) {
 
 func TestLimitHeadersAndMetadata(t *testing.T) {
 	s := serviceOf(limitertest.New(t, `{domain: api, descriptors: [
-		{key: a, rate_limit: {unit: minute, requests_per_unit: 9}, metadata: {plan: {name: gold}, list: [1.5, true, null]}},
+		{key: a, rate_limit: {unit: minute, requests_per_unit: 9},
+			metadata: {plan: {name: gold}, list: [1.5, true, null]}},
 		{key: b, rate_limit: {unit: hour, requests_per_unit: 5}, metadata: {plan: {name: tin, size: 2}}},
 		{key: c, rate_limit: {unit: day, requests_per_unit: 0}, quota_mode: true, metadata: {lost: true}},
 		{key: d, rate_limit: {unit: day, requests_per_unit: 0}, quota_mode: true, shadow_mode: true}]}`),
 		Options{EchoMetadata: true, LimitHeaders: &LimitHeaders{"L", "Left", "Reset"}})
 	got := response(t, post(s, strings.ReplaceAll("{'domain':'api','hitsAddend':2,'descriptors':["+
-		descriptor("a", ",'hitsAddend':1")+","+descriptor("b", "")+","+descriptor("c", "")+","+descriptor("d", "")+"]}", "'", `"`)).Body.String())
+		descriptor("a", ",'hitsAddend':1")+","+descriptor("b", "")+","+descriptor("c", "")+","+descriptor("d", "")+"]}",
+		"'", `"`)).Body.String())
 	got.Statuses = nil
 	want := response(t, `{"overallCode":"OK",
 		"responseHeadersToAdd":[{"key":"L","value":"0"},{"key":"Left","value":"0"},{"key":"Reset","value":"43200"}],
 		"dynamicMetadata":{"domain":"api","hitsAddend":2,
-			"descriptors":[{"entries":["a=v"],"hitsAddend":1},{"entries":["b=v"]},{"entries":["c=v"]},{"entries":["d=v"]}],
+			"descriptors":[{"entries":["a=v"],"hitsAddend":1},
+				{"entries":["b=v"]},{"entries":["c=v"]},{"entries":["d=v"]}],
 			"metadata":{"plan":{"name":"gold","size":2},"list":[1.5,true,null]}}}`)
 	if !proto.Equal(got, want) {
 		t.Errorf("got %v", got)
@@ -154,6 +170,7 @@ func TestBadJSON(t *testing.T) {
 func TestPanicIsContained(t *testing.T) {
 	r := limitertest.New(t, "{domain: api, rules: [{name: a, limits: 1/s}]}")
 	r.Store = limitertest.PanickingStore{}
-	testenv.Contains(t, post(serviceOf(r, Options{}), `{"domain":"api","descriptors":[{}]}`).Body.String(), "internal error")
+	testenv.Contains(t, post(serviceOf(r, Options{}), `{"domain":"api","descriptors":[{}]}`).Body.String(),
+		"internal error")
 	r.ExpectMetrics("weir_panics_total 1")
 }

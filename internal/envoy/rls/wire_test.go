@@ -33,7 +33,16 @@ func describeCall(call *descriptors.Call) string {
 
 func describeRequest(request *rlsv3.RateLimitRequest) string {
 	text := fmt.Sprintf("%q %d", request.GetDomain(), request.GetHitsAddend())
-	windows := map[string]string{"SECOND": "1s", "MINUTE": "1m0s", "HOUR": "1h0m0s", "DAY": "24h0m0s", "MONTH": "720h0m0s", "YEAR": "8760h0m0s", "7": "168h0m0s", "WEEK": "168h0m0s"}
+	windows := map[string]string{
+		"SECOND": "1s",
+		"MINUTE": "1m0s",
+		"HOUR":   "1h0m0s",
+		"DAY":    "24h0m0s",
+		"MONTH":  "720h0m0s",
+		"YEAR":   "8760h0m0s",
+		"7":      "168h0m0s",
+		"WEEK":   "168h0m0s",
+	}
 	for _, d := range request.GetDescriptors() {
 		text += fmt.Sprintf(" [%v %d %v", d.GetHitsAddend() != nil, d.GetHitsAddend().GetValue(), d.GetIsNegativeHits())
 		if l := d.GetLimit(); l != nil {
@@ -51,9 +60,12 @@ func describeRequest(request *rlsv3.RateLimitRequest) string {
 func FuzzWire(f *testing.F) {
 	for _, text := range []string{
 		`{}`,
-		`{"domain":"api","hitsAddend":3,"descriptors":[{},{"entries":[{"key":"user","value":"` + strings.Repeat("é", 100) + `"},{}]}]}`,
-		`{"domain":"d","descriptors":[{"entries":[{"key":"k","value":"XX"}],"hitsAddend":"18446744073709551615","isNegativeHits":true}]}`,
-		`{"domain":"d","descriptors":[{"hitsAddend":0,"limit":{"requestsPerUnit":7,"unit":"YEAR"}},{"limit":{"unit":99}}]}`,
+		`{"domain":"api","hitsAddend":3,"descriptors":[{},{"entries":[{"key":"user","value":"` +
+			strings.Repeat("é", 100) + `"},{}]}]}`,
+		`{"domain":"d","descriptors":[{"entries":[{"key":"k","value":"XX"}],"hitsAddend":"18446744073709551615",` +
+			`"isNegativeHits":true}]}`,
+		`{"domain":"d","descriptors":[{"hitsAddend":0,"limit":{"requestsPerUnit":7,"unit":"YEAR"}},` +
+			`{"limit":{"unit":99}}]}`,
 	} {
 		wire, err := readJSON(strings.NewReader(text))
 		testenv.Must(f, err)
@@ -62,19 +74,26 @@ func FuzzWire(f *testing.F) {
 		f.Add(append(wire, "\xfd\x01abcd\x0a\x01z"...)) // An unknown field, and a repeated one.
 		f.Add(wire[:len(wire)/2])
 	}
-	s := serviceOf(limitertest.New(f, "{domain: api, rules: [{name: "+strings.Repeat("n", 200)+", limits: 1/s}]}\n---\n"+
-		"{domain: d, descriptors: [{key: k, rate_limit: {unit: day, requests_per_unit: 1}}]}"), Options{EchoMetadata: true})
+	s := serviceOf(limitertest.New(f,
+		"{domain: api, rules: [{name: "+strings.Repeat("n", 200)+", limits: 1/s}]}\n---\n"+
+			"{domain: d, descriptors: [{key: k, rate_limit: {unit: day, requests_per_unit: 1}}]}"),
+		Options{EchoMetadata: true})
 	var call descriptors.Call
 	f.Fuzz(func(t *testing.T, wire []byte) {
 		var request rlsv3.RateLimitRequest
 		err := decodeCall(wire, &call)
 		oversized := len(call.Descriptors) > descriptors.MaxDescriptors ||
-			slices.ContainsFunc(call.Descriptors, func(d descriptors.Descriptor) bool { return len(d.Entries) > descriptors.MaxEntries })
+			slices.ContainsFunc(call.Descriptors, func(d descriptors.Descriptor) bool {
+				return len(d.Entries) > descriptors.MaxEntries
+			})
 		if proto.Unmarshal(wire, &request) == nil && !oversized {
 			testenv.Must(t, err)
 			testenv.Equal(t, "call", describeCall(&call), describeRequest(&request))
 		}
-		answer, err := s.serve(t.Context(), func(x *exchange) error { x.malformed = decodeCall(wire, &x.call); return nil })
+		answer, err := s.serve(t.Context(), func(x *exchange) error {
+			x.malformed = decodeCall(wire, &x.call)
+			return nil
+		})
 		if err != nil {
 			testenv.Omits(t, err.Error(), "internal error")
 			return

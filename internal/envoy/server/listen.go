@@ -39,7 +39,10 @@ type listeners struct {
 func (s *server) listen(service *rls.Service) (*listeners, error) {
 	l := &listeners{log: s.log, failed: make(chan error, 4)}
 	opts := []grpc.ServerOption{
-		grpc.KeepaliveParams(keepalive.ServerParameters{MaxConnectionAge: s.MaxConnectionAge, MaxConnectionAgeGrace: s.MaxConnectionAgeGrace}),
+		grpc.KeepaliveParams(keepalive.ServerParameters{
+			MaxConnectionAge:      s.MaxConnectionAge,
+			MaxConnectionAgeGrace: s.MaxConnectionAgeGrace,
+		}),
 		// By default, gRPC hangs up on an Envoy that is set to send keep-alives.
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Second, PermitWithoutStream: true}),
 	}
@@ -71,7 +74,8 @@ func (s *server) listen(service *rls.Service) (*listeners, error) {
 	if err != nil {
 		return l, err
 	}
-	s.log.Info("serving", "version", version.String(), "grpc", socket.Addr().String(), "http", httpAddr, "admin", adminAddr, "redis", s.Store.RedisURL != "")
+	s.log.Info("serving", "version", version.String(), "grpc", socket.Addr().String(), "http", httpAddr,
+		"admin", adminAddr, "redis", s.Store.RedisURL != "")
 	return l, nil
 }
 
@@ -87,8 +91,13 @@ func (s *server) httpRoutes(service *rls.Service) http.Handler {
 func (s *server) adminRoutes(addr net.Addr) http.Handler {
 	tcp, isTCP := addr.(*net.TCPAddr)
 	a := &admin.Server{
-		Source: s.source, Store: s.store, Metrics: s.metrics, Denied: &s.limiter.Denied,
-		Ready: func() bool { return s.health.ready() == nil }, Loopback: !isTCP || tcp.IP.IsLoopback(), Token: s.AdminToken,
+		Source:   s.source,
+		Store:    s.store,
+		Metrics:  s.metrics,
+		Denied:   &s.limiter.Denied,
+		Ready:    func() bool { return s.health.ready() == nil },
+		Loopback: !isTCP || tcp.IP.IsLoopback(),
+		Token:    s.AdminToken,
 	}
 	if s.stats != nil {
 		a.Stats = s.stats
@@ -107,7 +116,8 @@ func (s *server) listenForStats(l *listeners) error {
 	}
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collector)
-	metrics := promhttp.HandlerFor(prometheus.Gatherers{registry, s.metrics.Registry}, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError})
+	metrics := promhttp.HandlerFor(prometheus.Gatherers{registry, s.metrics.Registry},
+		promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError})
 	_, err = l.serveHTTP("Prometheus", s.Stats.PrometheusAddr, func(net.Addr) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if r.URL.Path == s.Stats.PrometheusPath {

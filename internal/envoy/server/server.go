@@ -67,7 +67,13 @@ func Run(cfg settings.Settings, log *slog.Logger, signals Signals) error {
 	defer s.store.Close()
 	s.health = newHealth(cfg.Health, s.source, s.store)
 
-	opts := rls.Options{Limiter: s.limiter, Store: s.store.Store, Config: s.source.Config, LimitHeaders: cfg.LimitHeaders, EchoMetadata: cfg.EchoMetadata}
+	opts := rls.Options{
+		Limiter:      s.limiter,
+		Store:        s.store.Store,
+		Config:       s.source.Config,
+		LimitHeaders: cfg.LimitHeaders,
+		EchoMetadata: cfg.EchoMetadata,
+	}
 	if s.stats != nil {
 		opts.OnAnswer = s.stats.CountAnswer
 		opts.OnGRPC = s.stats.CountGRPC

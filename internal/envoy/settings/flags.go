@@ -55,31 +55,41 @@ func (s *Settings) flags() *pflag.FlagSet {
 	f := pflag.NewFlagSet("envoy-rls", pflag.ContinueOnError)
 	f.SortFlags = false
 	f.Usage = func() {}
-	f.StringVar(&s.Config, "config", s.Config, "policy or descriptor file, or a directory of them, at `PATH`; reloaded on change")
+	f.StringVar(&s.Config, "config", s.Config,
+		"policy or descriptor file, or a directory of them, at `PATH`; reloaded on change")
 	f.BoolVar(&s.Load.MergeDomains, "merge-domains", s.Load.MergeDomains, "let several descriptor files share a domain")
 	f.BoolVar(&s.Shadow, "shadow", s.Shadow, "count and report, but let every request through")
 	f.BoolVar(&s.EchoMetadata, "response-metadata", s.EchoMetadata, "return a descriptor file's metadata to Envoy")
 
-	f.StringVar(&s.Store.RedisURL, "redis", s.Store.RedisURL, "`URL` of Redis: redis://HOST:PORT, unix:///PATH, redis+sentinel://H1:P,H2:P/MASTER or redis+cluster://H1:P,H2:P, with rediss for TLS (default: counters in memory)")
-	f.DurationVar(&s.Store.RedisTimeout, "redis-timeout", s.Store.RedisTimeout, "after this long without an answer, Redis counts as down")
+	f.StringVar(&s.Store.RedisURL, "redis", s.Store.RedisURL,
+		"`URL` of Redis: redis://HOST:PORT, unix:///PATH, "+
+			"redis+sentinel://H1:P,H2:P/MASTER or redis+cluster://H1:P,H2:P, "+
+			"with rediss for TLS (default: counters in memory)")
+	f.DurationVar(&s.Store.RedisTimeout, "redis-timeout", s.Store.RedisTimeout,
+		"after this long without an answer, Redis counts as down")
 	f.StringVar(&s.Store.KeyPrefix, "key-prefix", s.Store.KeyPrefix, "`TEXT` to put before every Redis key")
 	f.IntVar(&s.Store.Replicas, "replicas", s.Store.Replicas, "while Redis is down, enforce 1/`N` of each limit here")
 	f.IntVar(&s.Store.MaxCounters, "max-counters", s.Store.MaxCounters, "keep at most `N` counters in memory")
 
 	f.StringVar(&s.GRPCAddr, "grpc-addr", s.GRPCAddr, "`HOST:PORT` or unix:PATH for RLS v3, gRPC health and reflection")
 	f.StringVar(&s.HTTPAddr, "http-addr", s.HTTPAddr, "`HOST:PORT` for /json, /healthcheck, /readyz and /metrics")
-	f.StringVar(&s.AdminAddr, "admin-addr", s.AdminAddr, "`HOST:PORT` for the status page, admin API, /rlconfig and pprof")
+	f.StringVar(&s.AdminAddr, "admin-addr", s.AdminAddr,
+		"`HOST:PORT` for the status page, admin API, /rlconfig and pprof")
 	f.StringVar(&s.AdminToken, "admin-token", s.AdminToken, "bearer `TOKEN` for the admin API; required off loopback")
 	f.StringVar(&s.TLS.Cert, "tls-cert", s.TLS.Cert, "serve gRPC over TLS with the certificate in `FILE`")
 	f.StringVar(&s.TLS.Key, "tls-key", s.TLS.Key, "`FILE` with that certificate's key")
 	f.StringVar(&s.TLS.CA, "tls-client-ca", s.TLS.CA, "require client certificates from the authorities in `FILE`")
-	f.StringVar(&s.TLSClientName, "tls-client-name", s.TLSClientName, "require client certificates to be valid for `NAME`")
-	f.DurationVar(&s.MaxConnectionAge, "max-connection-age", s.MaxConnectionAge, "ask gRPC clients to reconnect this often, so that load rebalances; 0 for never")
-	f.DurationVar(&s.DrainDelay, "drain-delay", s.DrainDelay, "after SIGTERM, keep serving this long with readiness failed")
+	f.StringVar(&s.TLSClientName, "tls-client-name", s.TLSClientName,
+		"require client certificates to be valid for `NAME`")
+	f.DurationVar(&s.MaxConnectionAge, "max-connection-age", s.MaxConnectionAge,
+		"ask gRPC clients to reconnect this often, so that load rebalances; 0 for never")
+	f.DurationVar(&s.DrainDelay, "drain-delay", s.DrainDelay,
+		"after SIGTERM, keep serving this long with readiness failed")
 
 	f.TextVar(&s.LogLevel, "log-level", s.LogLevel, "`LEVEL`: debug, info, warn or error")
 	f.StringVar((*string)(&s.LogFormat), "log-format", string(s.LogFormat), "`FORMAT`: text or json")
-	f.StringVar((*string)(&s.Tracing.Protocol), "tracing", string(s.Tracing.Protocol), "export traces by OTLP over `PROTOCOL`: http or grpc; see the OTEL_EXPORTER_OTLP_ variables")
+	f.StringVar((*string)(&s.Tracing.Protocol), "tracing", string(s.Tracing.Protocol),
+		"export traces by OTLP over `PROTOCOL`: http or grpc; see the OTEL_EXPORTER_OTLP_ variables")
 	f.Bool("version", false, "print the version")
 	return f
 }
@@ -95,7 +105,8 @@ func (s *Settings) Parse(args []string, getenv func(string) string) error {
 	f := s.flags()
 	args = slices.Clone(args)
 	for i, arg := range args { // Accept -config too, as Go programs do.
-		if name, _, _ := strings.Cut(arg, "="); strings.HasPrefix(name, "-") && (f.Lookup(name[1:]) != nil || name == "-help") {
+		name, _, _ := strings.Cut(arg, "=")
+		if strings.HasPrefix(name, "-") && (f.Lookup(name[1:]) != nil || name == "-help") {
 			args[i] = "-" + arg
 		}
 	}

@@ -12,9 +12,15 @@ import (
 )
 
 func TestFlagsBeatVariables(t *testing.T) {
-	env := map[string]string{"WEIR_CONFIG": "env.yaml", "WEIR_REDIS_TIMEOUT": "1s", "WEIR_SHADOW": "true", "WEIR_VERSION": "v1"}
+	env := map[string]string{
+		"WEIR_CONFIG":        "env.yaml",
+		"WEIR_REDIS_TIMEOUT": "1s",
+		"WEIR_SHADOW":        "true",
+		"WEIR_VERSION":       "v1",
+	}
 	s := Default()
-	testenv.Must(t, s.Parse([]string{"-config", "flag.yaml", "--log-level=debug"}, func(name string) string { return env[name] }))
+	testenv.Must(t,
+		s.Parse([]string{"-config", "flag.yaml", "--log-level=debug"}, func(name string) string { return env[name] }))
 	if s.Config != "flag.yaml" || s.Store.RedisTimeout != time.Second || !s.Shadow || s.LogLevel.String() != "DEBUG" {
 		t.Errorf("got %+v", s)
 	}
@@ -33,7 +39,9 @@ func TestBadSettings(t *testing.T) {
 		testenv.Contains(t, fmt.Sprint(s.Parse(strings.Fields(args), func(string) string { return "" })), want)
 	}
 	s := Default()
-	testenv.Contains(t, fmt.Sprint(s.Parse(nil, func(name string) string { return map[string]string{"WEIR_REPLICAS": "two"}[name] })), `WEIR_REPLICAS is "two"`)
+	testenv.Contains(t,
+		fmt.Sprint(s.Parse(nil, func(name string) string { return map[string]string{"WEIR_REPLICAS": "two"}[name] })),
+		`WEIR_REPLICAS is "two"`)
 }
 
 func TestEveryFlagIsInTheManual(t *testing.T) {

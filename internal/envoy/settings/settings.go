@@ -67,10 +67,18 @@ type Health struct {
 // Default returns the settings that no flag has changed.
 func Default() Settings {
 	return Settings{
-		Store:    backend.Settings{RedisTimeout: redisstore.DefaultTimeout, Replicas: 1, MaxCounters: engine.DefaultMaxCounters},
-		GRPCAddr: "127.0.0.1:8081", HTTPAddr: "127.0.0.1:8080", AdminAddr: "127.0.0.1:6070",
-		MaxConnectionAge: 10 * time.Minute, MaxConnectionAgeGrace: time.Minute, DrainDelay: 2 * time.Second,
-		LogFormat: LogText,
-		Tracing:   tracing.Options{ServiceName: "weir", SamplingRate: 1},
+		Store: backend.Settings{
+			RedisTimeout: redisstore.DefaultTimeout,
+			Replicas:     1,
+			MaxCounters:  engine.DefaultMaxCounters,
+		},
+		GRPCAddr:              "127.0.0.1:8081",
+		HTTPAddr:              "127.0.0.1:8080",
+		AdminAddr:             "127.0.0.1:6070",
+		MaxConnectionAge:      10 * time.Minute,
+		MaxConnectionAgeGrace: time.Minute,
+		DrainDelay:            2 * time.Second,
+		LogFormat:             LogText,
+		Tracing:               tracing.Options{ServiceName: "weir", SamplingRate: 1},
 	}
 }

@@ -63,7 +63,10 @@ func New(ctx context.Context, opts Options, log *slog.Logger) (*Tracer, error) {
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { log.Warn("traces not exported", "error", err) }))
 
 	identity := []attribute.KeyValue{attribute.String("service.name", opts.ServiceName)}
-	for key, value := range map[string]string{"service.namespace": opts.ServiceNamespace, "service.instance.id": opts.InstanceID} {
+	for key, value := range map[string]string{
+		"service.namespace":   opts.ServiceNamespace,
+		"service.instance.id": opts.InstanceID,
+	} {
 		if value != "" {
 			identity = append(identity, attribute.String(key, value))
 		}
@@ -73,7 +76,11 @@ func New(ctx context.Context, opts Options, log *slog.Logger) (*Tracer, error) {
 		sdktrace.WithResource(resource.NewSchemaless(identity...)),
 		sdktrace.WithSampler(sdktrace.ParentBased(sdktrace.TraceIDRatioBased(opts.SamplingRate))),
 	)
-	return &Tracer{provider, provider.Tracer("weir"), propagation.NewCompositeTextMapPropagator(propagation.TraceContext{}, b3.New())}, nil
+	return &Tracer{
+		provider:   provider,
+		tracer:     provider.Tracer("weir"),
+		propagator: propagation.NewCompositeTextMapPropagator(propagation.TraceContext{}, b3.New()),
+	}, nil
 }
 
 // Start begins a span under the caller's. Spans carry no request values.

@@ -20,10 +20,12 @@ const (
 
 // jsonFields maps the keys that nginx, Envoy and Kong logs commonly use.
 var jsonFields = func() map[string]string {
+	const addressKeys = "ip client_ip remote_addr remote_address remote_ip " +
+		"downstream_remote_address downstream_remote_address_without_port"
 	byKey := map[string]string{}
 	for field, keys := range map[string]string{
 		fieldTime:              "time timestamp @timestamp ts start_time started_at time_iso8601 time_local msec",
-		descriptors.AttrIP:     "ip client_ip remote_addr remote_address remote_ip downstream_remote_address downstream_remote_address_without_port",
+		descriptors.AttrIP:     addressKeys,
 		descriptors.AttrMethod: "method request_method http_method",
 		descriptors.AttrPath:   "path uri request_uri request_path url x-envoy-origin-path",
 		descriptors.AttrHost:   "host authority :authority http_host",
@@ -97,7 +99,8 @@ func addRequest(r *Request, request gjson.Result) {
 func addConsumer(r *Request, consumer gjson.Result, credential string) {
 	r.add(descriptors.AttrAPIKey, credential)
 	if credential != "" {
-		r.add(descriptors.AttrUser, cmp.Or(consumer.Get("username").Str, consumer.Get("custom_id").Str, consumer.Get("id").Str))
+		name := cmp.Or(consumer.Get("username").Str, consumer.Get("custom_id").Str, consumer.Get("id").Str)
+		r.add(descriptors.AttrUser, name)
 	}
 	for _, tag := range consumer.Get("tags").Array() {
 		if tier, found := strings.CutPrefix(tag.Str, "tier:"); found {

@@ -29,7 +29,8 @@ func (r *Request) addRequestLine(line string) bool {
 	if end := strings.LastIndex(target, " HTTP/"); end >= 0 {
 		target = target[:end]
 	}
-	if !found || method == "" || strings.ContainsFunc(method, func(c rune) bool { return (c < 'A' || c > 'Z') && c != '-' }) {
+	notInMethod := func(c rune) bool { return (c < 'A' || c > 'Z') && c != '-' }
+	if !found || method == "" || strings.ContainsFunc(method, notInMethod) {
 		return false
 	}
 	r.add(descriptors.AttrMethod, method)

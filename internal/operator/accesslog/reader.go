@@ -72,7 +72,11 @@ func NewReader(inputs []Input, attributes []string) (*Reader, error) {
 				return nil, fmt.Errorf("%s: %w", input.Name, err)
 			}
 		}
-		l := &log{name: input.Name, lines: bufio.NewReaderSize(textfile.NewReader(text), maxLine), parser: parser{extra: extra}}
+		l := &log{
+			name:   input.Name,
+			lines:  bufio.NewReaderSize(textfile.NewReader(text), maxLine),
+			parser: parser{extra: extra},
+		}
 		if more, err := r.advance(l); err != nil {
 			return nil, err
 		} else if more {
@@ -93,8 +97,8 @@ func (r *Reader) Next() (Request, error) {
 			}
 		}
 		l := r.logs[earliest]
-		r.sequence = r.sequence + 1
-		r.size = r.size + l.size
+		r.sequence++
+		r.size += l.size
 		r.window = append(r.window, waiting{l.next.Time.UnixMicro(), r.sequence, &sized{l.next, l.size}})
 		heap.Fix(&r.window, len(r.window)-1)
 		if more, err := r.advance(l); err != nil {

@@ -77,9 +77,10 @@ func (s *Server) Handler() http.Handler {
 	mux.HandleFunc("/rlconfig", s.serveRLConfig)
 
 	mux.Handle("GET "+TopPath, s.guard(http.HandlerFunc(s.serveTop)))
-	mux.Handle("POST "+ExplainPath, s.guard(query(func(_ context.Context, q inspect.Query) (descriptors.Explanation, error) {
+	explain := func(_ context.Context, q inspect.Query) (descriptors.Explanation, error) {
 		return inspect.Explain(s.Source.Config(), q)
-	})))
+	}
+	mux.Handle("POST "+ExplainPath, s.guard(query(explain)))
 	mux.Handle("POST "+UsagePath, s.guard(query(func(ctx context.Context, q inspect.Query) (inspect.Report, error) {
 		return inspect.Usage(ctx, s.Source.Config(), s.Store, q)
 	})))
@@ -100,7 +101,8 @@ func (s *Server) reset(ctx context.Context, q inspect.Query) (inspect.Report, er
 	report, err := inspect.Reset(ctx, s.Source.Config(), s.Store, q)
 	for _, c := range report.Counters {
 		if c.Cleared && err == nil {
-			s.Source.Log.Info("counter reset", "domain", report.Domain, "rule", c.Rule, "client", c.Client, "used", c.Used)
+			s.Source.Log.Info("counter reset", "domain", report.Domain, "rule", c.Rule, "client", c.Client,
+				"used", c.Used)
 		}
 	}
 	return report, err
@@ -130,7 +132,8 @@ func query[Reply any](answer func(context.Context, inspect.Query) (Reply, error)
 		decoder.DisallowUnknownFields()
 		var q inspect.Query
 		if err := decoder.Decode(&q); err != nil {
-			fail(w, http.StatusBadRequest, fmt.Sprintf(`%v; expected a body such as {"attributes":["user=alice"]}`, err))
+			fail(w, http.StatusBadRequest,
+				fmt.Sprintf(`%v; expected a body such as {"attributes":["user=alice"]}`, err))
 			return
 		}
 		switch reply, err := answer(r.Context(), q); {

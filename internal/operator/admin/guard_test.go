@@ -48,7 +48,8 @@ func TestWhoMayUseWhichRoute(t *testing.T) {
 			"POST " + ExplainPath: c.writes, "POST " + UsagePath: c.writes, "POST " + ResetPath: c.writes,
 		} {
 			method, path, _ := strings.Cut(route, " ")
-			request := httptest.NewRequest(method, "http://"+c.host+path, strings.NewReader(`{"attributes":["user=alice"]}`))
+			request := httptest.NewRequest(method, "http://"+c.host+path,
+				strings.NewReader(`{"attributes":["user=alice"]}`))
 			got := httptest.NewRecorder()
 			request.Header.Set("Content-Type", "application/json")
 			if name, value, found := strings.Cut(c.header, ": "); found {

@@ -78,11 +78,16 @@ func (s *Server) status(forOperator bool) Status {
 		err = placesOnly(problems)
 	}
 	status := Status{
-		Version: version.String(), Ready: s.Ready(), Redis: []ShardStatus{}, Rules: []RuleStatus{},
-		Config: ConfigStatus{Source: s.Source.Name, LoadedAt: loadedAt, Domains: []string{}, Error: errorText(err)},
+		Version: version.String(),
+		Ready:   s.Ready(),
+		Redis:   []ShardStatus{},
+		Rules:   []RuleStatus{},
+		Config:  ConfigStatus{Source: s.Source.Name, LoadedAt: loadedAt, Domains: []string{}, Error: errorText(err)},
 	}
 	for _, shard := range s.Store.Shards() {
-		status.Redis = append(status.Redis, ShardStatus{shard.Addr, shard.Err == nil, errorText(shard.Err), shard.EvictionPolicy})
+		status.Redis = append(status.Redis, ShardStatus{
+			shard.Addr, shard.Err == nil, errorText(shard.Err), shard.EvictionPolicy,
+		})
 	}
 	config := s.Source.Config()
 	if config == nil {
@@ -153,7 +158,8 @@ func (s *Server) serveRLConfig(w http.ResponseWriter, _ *http.Request) {
 					name += "." + tier
 				}
 				list := func(unit string, count int64) {
-					fmt.Fprintf(w, "%s: unit=%s requests_per_unit=%d, shadow_mode: %t, quota_mode: %t\n", name, unit, count, rule.Shadow, rule.QuotaMode)
+					fmt.Fprintf(w, "%s: unit=%s requests_per_unit=%d, shadow_mode: %t, quota_mode: %t\n", name, unit,
+						count, rule.Shadow, rule.QuotaMode)
 				}
 				if len(rule.Limits[tier]) == 0 {
 					list("UNKNOWN", 0)

@@ -52,7 +52,8 @@ func ask[Reply any](cmd *cobra.Command, f adminFlags, path string, q *inspect.Qu
 	}
 	response, err := (&http.Client{Timeout: requestTimeout}).Do(request)
 	if err != nil {
-		return reply, fmt.Errorf("no answer from the admin listener at %s; name it with --admin: %w", f.addr, errors.Unwrap(err))
+		return reply, fmt.Errorf("no answer from the admin listener at %s; name it with --admin: %w", f.addr,
+			errors.Unwrap(err))
 	}
 	defer response.Body.Close()
 	text, err := io.ReadAll(response.Body)

@@ -57,7 +57,8 @@ clients is left alone, unless --rule names its rule. It asks a server or, given
 func (c *counterCommand) attach(cmd *cobra.Command) *cobra.Command {
 	c.add(cmd)
 	cmd.Flags().StringVar(&c.redisURL, "redis", "", "with --config, the `URL` of Redis (default: $WEIR_REDIS)")
-	cmd.Flags().StringVar(&c.keyPrefix, "key-prefix", "", "with --redis, the `TEXT` before every key (default: $WEIR_KEY_PREFIX)")
+	cmd.Flags().StringVar(&c.keyPrefix, "key-prefix", "",
+		"with --redis, the `TEXT` before every key (default: $WEIR_KEY_PREFIX)")
 	cmd.Flags().StringArrayVar(&c.rules, "rule", nil, "only the rule with this `NAME`; may be repeated")
 	cmd.RunE = func(cmd *cobra.Command, attributes []string) error {
 		report, err := c.run(cmd, inspect.Query{Domain: c.config.domain, Attributes: attributes, Rules: c.rules})
@@ -84,13 +85,17 @@ func (c *counterCommand) run(cmd *cobra.Command, q inspect.Query) (inspect.Repor
 	case c.config.path == "" && c.redisURL == "":
 		return ask[inspect.Report](cmd, c.server, c.route, &q)
 	case c.config.path == "" || url == "":
-		return inspect.Report{}, errors.New("--config and --redis go together; for counters in a server's memory, use --admin")
+		return inspect.Report{}, errors.New("--config and --redis go together; " +
+			"for counters in a server's memory, use --admin")
 	}
 	config, err := c.config.load()
 	if err != nil {
 		return inspect.Report{}, err
 	}
-	store, err := redisstore.New(url, redisstore.Options{Timeout: 2 * time.Second, KeyPrefix: cmp.Or(c.keyPrefix, os.Getenv("WEIR_KEY_PREFIX"))})
+	store, err := redisstore.New(url, redisstore.Options{
+		Timeout:   2 * time.Second,
+		KeyPrefix: cmp.Or(c.keyPrefix, os.Getenv("WEIR_KEY_PREFIX")),
+	})
 	if err != nil {
 		return inspect.Report{}, err
 	}
@@ -107,7 +112,8 @@ func printUsage(p printer, report inspect.Report) {
 		if c.Overage > 0 {
 			used += fmt.Sprintf(" (%d over)", c.Overage)
 		}
-		p.line("%s\t%s\t%s\t%s\t%d\t%v", c.Rule, c.Client, c.Description, used, c.Remaining, time.Duration(c.ResetSeconds)*time.Second)
+		p.line("%s\t%s\t%s\t%s\t%d\t%v", c.Rule, c.Client, c.Description, used, c.Remaining,
+			time.Duration(c.ResetSeconds)*time.Second)
 	}
 }
 

@@ -32,7 +32,8 @@ func NewCommand() *cobra.Command {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
 	root.PersistentFlags().Bool("json", false, "print JSON, for scripts")
-	root.AddCommand(validateCommand(), explainCommand(), usageCommand(), resetCommand(), topCommand(), replayCommand(), statusCommand())
+	root.AddCommand(validateCommand(), explainCommand(), usageCommand(), resetCommand(), topCommand(), replayCommand(),
+		statusCommand())
 	return root
 }
 

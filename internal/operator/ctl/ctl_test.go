@@ -31,19 +31,24 @@ func TestValidate(t *testing.T) {
 	testenv.WriteFile(t, ".", "bad.yaml", "domain: a\nrules: [{name: r, limts: 1/s}]")
 	testenv.WriteFile(t, ".", "odd.yaml", "domain: a\nrules: [{name: r, tiers: {pro: 1/s}}]")
 	testenv.Equal(t, "a warning", weirctl("", "validate", "odd.yaml"),
-		"odd.yaml:2: warning: rule \"r\" leaves tier anonymous with no limit; add limits for the other tiers, or write unlimited\nodd.yaml: ok, 1 rule in 1 domain\n")
+		"odd.yaml:2: warning: rule \"r\" leaves tier anonymous with no limit; "+
+			"add limits for the other tiers, or write unlimited\nodd.yaml: ok, 1 rule in 1 domain\n")
 	testenv.Contains(t, weirctl("", "validate", "--strict", "odd.yaml"), "failed: 1 path failed")
-	testenv.Contains(t, weirctl("", "validate", "bad.yaml", "gone.yaml", examplePolicy), "bad.yaml:2: unknown key", "no such file", "policy.yaml: ok", "failed: 2 paths")
+	testenv.Contains(t, weirctl("", "validate", "bad.yaml", "gone.yaml", examplePolicy), "bad.yaml:2: unknown key",
+		"no such file", "policy.yaml: ok", "failed: 2 paths")
 	testenv.Contains(t, weirctl("", "validate", "--json", "bad.yaml"), `"valid": false`, `"line": 2`)
 }
 
 func TestExplain(t *testing.T) {
-	testenv.ExpectLines(t, weirctl("", "explain", "--config", examplePolicy, "user=bob", "tier=pro", "method=GET", "path=//search/"),
+	testenv.ExpectLines(t,
+		weirctl("", "explain", "--config", examplePolicy, "user=bob", "tier=pro", "method=GET", "path=//search/"),
 		"Tier: pro (the request's tier attribute)",
 		"plan yes user=bob 1000 per minute, burst 200; 100000 per calendar day (UTC)",
 		"login no - method is GET, not POST",
 		"search yes user=bob 100 per minute (sliding_window)")
-	testenv.ExpectLines(t, weirctl("", "explain", "--config", testenv.Root("examples", "descriptors.yaml"), "plan=paid", "user=u", "+", "remote_address=10.0.0.1"),
+	testenv.ExpectLines(t,
+		weirctl("", "explain", "--config", testenv.Root("examples", "descriptors.yaml"), "plan=paid", "user=u", "+",
+			"remote_address=10.0.0.1"),
 		"(top level) no - the walk stopped at entry 1: nothing under it matches plan=paid",
 		"remote_address_10.* yes - unlimited")
 }
@@ -51,10 +56,13 @@ func TestExplain(t *testing.T) {
 func TestReplay(t *testing.T) {
 	log := testenv.Root("examples", "access.log")
 	var report struct{ Allowed, Denied, Unreadable int }
-	testenv.Must(t, json.Unmarshal([]byte(weirctl("noise\n"+testenv.ReadFile(t, log), "replay", "--json", "--config", examplePolicy)), &report))
+	testenv.Must(t,
+		json.Unmarshal([]byte(weirctl("noise\n"+testenv.ReadFile(t, log), "replay", "--json",
+			"--config", examplePolicy)), &report))
 	testenv.Equal(t, "totals", fmt.Sprint(report), "{10 2 1}")
 	testenv.ExpectLines(t, weirctl("noise", "replay", "--config", examplePolicy, log, "-"),
-		"Denied 2 (16.7%)", "Unreadable 1 line, the first at stdin:1: noise", "login 8 2 60% 100% 100%", "ip=203.0.113.7 api login 2")
+		"Denied 2 (16.7%)", "Unreadable 1 line, the first at stdin:1: noise", "login 8 2 60% 100% 100%",
+		"ip=203.0.113.7 api login 2")
 }
 
 func TestProgress(t *testing.T) {
@@ -83,7 +91,8 @@ func TestMistakesAreExplained(t *testing.T) {
 		"replay":                                           "--config PATH",
 		"replay --config POLICY POLICY":                    "no line is in the combined format",
 	} {
-		got := weirctl("", strings.Fields(strings.NewReplacer("POLICY", examplePolicy, "NOBODY", nobody).Replace(args))...)
+		got := weirctl("",
+			strings.Fields(strings.NewReplacer("POLICY", examplePolicy, "NOBODY", nobody).Replace(args))...)
 		testenv.Contains(t, got, "failed:", want)
 		testenv.Omits(t, got, "s3cret")
 	}

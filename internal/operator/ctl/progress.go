@@ -27,7 +27,7 @@ func (p *progress) watch(input io.Reader) io.Reader {
 	sized := false
 	if file, isFile := input.(*os.File); isFile {
 		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
-			p.total = p.total + info.Size()
+			p.total += info.Size()
 			sized = true
 		}
 	}
@@ -47,7 +47,8 @@ func (p *progress) String() string {
 		return fmt.Sprintf("%.1f MB read", float64(read)/1e6)
 	}
 	percent := int(min(100, 100*read/p.total))
-	return fmt.Sprintf("[%-*s] %3d%% of %.1f MB", width, strings.Repeat("#", width*percent/100), percent, float64(p.total)/1e6)
+	return fmt.Sprintf("[%-*s] %3d%% of %.1f MB", width, strings.Repeat("#", width*percent/100), percent,
+		float64(p.total)/1e6)
 }
 
 // draw keeps a bar on the terminal until erase is called.

@@ -50,15 +50,18 @@ it reads standard input.`,
 				return err
 			}
 			if bad := report.FirstUnreadable; report.Requests == 0 && bad != nil {
-				return fmt.Errorf("%s:%d: no line is in the combined format, Envoy's default format, or JSON with a time; the first is: %s", bad.File, bad.Line, bad.Text)
+				return fmt.Errorf("%s:%d: no line is in the combined format, Envoy's default format, "+
+					"or JSON with a time; the first is: %s", bad.File, bad.Line, bad.Text)
 			}
 			return show(cmd, report, func(p printer) { printReplay(p, report) })
 		},
 	}
 	config.add(cmd)
-	cmd.Flags().StringArrayVar(&lists, "descriptor", nil, "for a descriptor file, one descriptor's attributes as `KEY,KEY`; may be repeated")
+	cmd.Flags().StringArrayVar(&lists, "descriptor", nil,
+		"for a descriptor file, one descriptor's attributes as `KEY,KEY`; may be repeated")
 	cmd.Flags().UintVarP(&clients, "limit", "n", 10, "list the `N` clients hit hardest")
-	cmd.Flags().IntVar(&opts.MaxCounters, "max-counters", engine.DefaultMaxCounters, "keep at most `N` counters in memory")
+	cmd.Flags().IntVar(&opts.MaxCounters, "max-counters", engine.DefaultMaxCounters,
+		"keep at most `N` counters in memory")
 	return cmd
 }
 

@@ -81,7 +81,8 @@ func printStatus(p printer, status admin.Status) {
 	if config := status.Config; config.LoadedAt.IsZero() {
 		p.line("Config\t%s, not loaded", config.Source)
 	} else {
-		p.line("Config\t%s, %s, loaded %s", config.Source, plural(len(status.Rules), "rule"), config.LoadedAt.Format(time.RFC3339))
+		p.line("Config\t%s, %s, loaded %s", config.Source, plural(len(status.Rules), "rule"),
+			config.LoadedAt.Format(time.RFC3339))
 	}
 	if status.Config.Error != "" {
 		p.line("\nThe latest version did not load:\n%s", status.Config.Error)

@@ -66,8 +66,8 @@ func validate(path string, opts descriptors.Options) validation {
 	v.Valid = true
 	v.Warnings = append(v.Warnings, config.Warnings...)
 	for _, domain := range config.Domains() {
-		v.Domains = v.Domains + 1
-		v.Rules = v.Rules + len(domain.Rules)
+		v.Domains++
+		v.Rules += len(domain.Rules)
 	}
 	return v
 }

@@ -130,7 +130,9 @@ func Reset(ctx context.Context, config *descriptors.Config, store engine.Store, 
 	return report, store.Reset(ctx, own)
 }
 
-func read(ctx context.Context, config *descriptors.Config, store engine.Store, q Query) (Report, []engine.Check, error) {
+func read(
+	ctx context.Context, config *descriptors.Config, store engine.Store, q Query,
+) (Report, []engine.Check, error) {
 	call, err := q.call(config)
 	if err != nil {
 		return Report{}, nil, err
@@ -147,12 +149,18 @@ func read(ctx context.Context, config *descriptors.Config, store engine.Store, q
 			c.Shadow = true
 			c.OnFailure = engine.FallbackError
 			checks = append(checks, c)
-			report.Counters = append(report.Counters, Counter{Rule: m.Rule.Name, Client: display.Client(c.Subject), Description: c.Limit.String(), Shared: m.Shared})
+			report.Counters = append(report.Counters, Counter{
+				Rule:        m.Rule.Name,
+				Client:      display.Client(c.Subject),
+				Description: c.Limit.String(),
+				Shared:      m.Shared,
+			})
 		}
 	}
 	for _, name := range q.Rules {
 		if !slices.ContainsFunc(report.Counters, func(c Counter) bool { return c.Rule == name }) {
-			return Report{}, nil, fmt.Errorf("such a request meets no limit of a rule named %q; explain shows why", display.Clip(name))
+			return Report{}, nil, fmt.Errorf("such a request meets no limit of a rule named %q; explain shows why",
+				display.Clip(name))
 		}
 	}
 	d, err := store.Decide(ctx, checks)

@@ -80,17 +80,24 @@ type replay struct {
 // Run replays inputs, merged by time.
 func Run(ctx context.Context, opts Options, inputs []accesslog.Input) (Report, error) {
 	if !opts.Domain.IsPolicy() && len(opts.Descriptors) == 0 {
-		return Report{}, errors.New("a descriptor file needs to know each descriptor's attributes: add, say, --descriptor remote_address")
+		return Report{}, errors.New("a descriptor file needs to know each descriptor's attributes: add, say, " +
+			"--descriptor remote_address")
 	}
 	logs, err := accesslog.NewReader(inputs, slices.Concat(append(opts.Descriptors, opts.Domain.Attributes())...))
 	if err != nil {
 		return Report{}, err
 	}
 	r := &replay{
-		Options: opts, report: Report{Domain: opts.Domain.Name, Rules: []*RuleReport{}},
-		rules: map[*descriptors.Rule]*RuleReport{}, denied: top.NewSketch(sketchSize),
+		Options: opts,
+		report: Report{Domain: opts.Domain.Name,
+			Rules: []*RuleReport{}},
+		rules:  map[*descriptors.Rule]*RuleReport{},
+		denied: top.NewSketch(sketchSize),
 	}
-	r.store = engine.NewMemory(engine.MemoryOptions{MaxCounters: opts.MaxCounters, Now: func() time.Time { return r.report.To }})
+	r.store = engine.NewMemory(engine.MemoryOptions{
+		MaxCounters: opts.MaxCounters,
+		Now:         func() time.Time { return r.report.To },
+	})
 	for _, rule := range opts.Domain.Rules {
 		r.rules[rule] = &RuleReport{Name: rule.Name}
 		r.report.Rules = append(r.report.Rules, r.rules[rule])

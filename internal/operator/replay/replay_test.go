@@ -15,7 +15,8 @@ import (
 func run(t testing.TB, config string, lists [][]string, log []byte) Report {
 	t.Helper()
 	c := limitertest.New(t, config).Config
-	report, err := Run(t.Context(), Options{Config: c, Domain: c.Domains()[0], Descriptors: lists, Clients: 5}, []accesslog.Input{{Reader: bytes.NewReader(log)}})
+	report, err := Run(t.Context(), Options{Config: c, Domain: c.Domains()[0], Descriptors: lists, Clients: 5},
+		[]accesslog.Input{{Reader: bytes.NewReader(log)}})
 	testenv.Must(t, err)
 	return report
 }
@@ -33,12 +34,14 @@ func TestPolicy(t *testing.T) {
 		{name: tight, limits: {rate: 50/minute, algorithm: fixed_window}},
 		{name: roomy, limits: {quota: 400/hour}},
 		{name: trial, shadow: true, limits: {quota: 90/hour}}]}`, nil, twoMinutes())
-	testenv.Equal(t, "totals", fmt.Sprint(r.Requests, r.Allowed, r.Denied, r.Exempt, r.Late, r.To.Sub(r.From)), "121 101 20 1 0 1m59s")
+	testenv.Equal(t, "totals", fmt.Sprint(r.Requests, r.Allowed, r.Denied, r.Exempt, r.Late, r.To.Sub(r.From)),
+		"121 101 20 1 0 1m59s")
 	var rules []string
 	for _, rule := range r.Rules {
 		rules = append(rules, fmt.Sprint(rule.Name, " ", rule.Denied, rule.ShadowDenied, rule.P50, rule.P99, rule.Peak))
 	}
-	testenv.Equal(t, "rules", strings.Join(rules, ", "), "tight 20 0 60 100 100, roomy 0 0 12 25 25, trial 0 20 55 100 100")
+	testenv.Equal(t, "rules", strings.Join(rules, ", "),
+		"tight 20 0 60 100 100, roomy 0 0 12 25 25, trial 0 20 55 100 100")
 	testenv.Equal(t, "clients", fmt.Sprint(r.Clients), "[{{api tight ip=192.0.2.1} 20} {{api trial ip=192.0.2.1} 20}]")
 }
 
@@ -55,15 +58,30 @@ func BenchmarkReplay(b *testing.B) {
 	policy := testenv.ReadFile(b, testenv.Root("examples", "policy.yaml"))
 	start := testenv.NewClock().Now()
 	for _, format := range []struct{ name, layout, line string }{
-		{"combined", "02/Jan/2006:15:04:05 -0700", `%s - - [%s] "GET /projects/%d/issues HTTP/1.1" 200 512 "-" "Mozilla/5.0 (X11; Linux x86_64)"`},
-		{"envoy", "2006-01-02T15:04:05.000Z", `[%[2]s] "GET /projects/%[3]d/issues HTTP/1.1" 200 - 0 512 3 2 "%[1]s" "Mozilla/5.0" "cc21d9b0-cf5c" "api" "10.0.2.1:80"`},
-		{"json", "2006-01-02T15:04:05.000Z", `{"client_ip":"%s","time":"%s","method":"GET","path":"/projects/%d/issues","status":200,"agent":"Mozilla/5.0"}`},
+		{
+			"combined",
+			"02/Jan/2006:15:04:05 -0700",
+			`%s - - [%s] "GET /projects/%d/issues HTTP/1.1" 200 512 "-" "Mozilla/5.0 (X11; Linux x86_64)"`,
+		},
+		{
+			"envoy",
+			"2006-01-02T15:04:05.000Z",
+			`[%[2]s] "GET /projects/%[3]d/issues HTTP/1.1" 200 - 0 512 3 2 "%[1]s" "Mozilla/5.0" "cc21d9b0-cf5c" ` +
+				`"api" "10.0.2.1:80"`,
+		},
+		{
+			"json",
+			"2006-01-02T15:04:05.000Z",
+			`{"client_ip":"%s","time":"%s","method":"GET","path":"/projects/%d/issues","status":200,` +
+				`"agent":"Mozilla/5.0"}`,
+		},
 	} {
 		b.Run(format.name, func(b *testing.B) {
 			var log []byte
 			for i := range lines {
 				client := i * 7919 % 10_000
-				log = fmt.Appendf(log, format.line+"\n", fmt.Sprint("10.0.", client/250, ".", client%250), start.Add(time.Duration(i)*time.Millisecond).Format(format.layout), i)
+				log = fmt.Appendf(log, format.line+"\n", fmt.Sprint("10.0.", client/250, ".", client%250),
+					start.Add(time.Duration(i)*time.Millisecond).Format(format.layout), i)
 			}
 			for b.Loop() {
 				testenv.Equal(b, "requests", run(b, policy, nil, log).Requests, lines)

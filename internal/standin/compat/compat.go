@@ -51,7 +51,11 @@ func (e *env) listeners(s *settings.Settings) {
 	s.MaxConnectionAge = e.duration("GRPC_MAX_CONNECTION_AGE", 24*time.Hour)
 	s.MaxConnectionAgeGrace = e.duration("GRPC_MAX_CONNECTION_AGE_GRACE", time.Hour)
 	if e.boolean("GRPC_SERVER_USE_TLS", false) {
-		s.TLS = certs.Files{Cert: e.get("GRPC_SERVER_TLS_CERT"), Key: e.get("GRPC_SERVER_TLS_KEY"), CA: e.get("GRPC_CLIENT_TLS_CACERT")}
+		s.TLS = certs.Files{
+			Cert: e.get("GRPC_SERVER_TLS_CERT"),
+			Key:  e.get("GRPC_SERVER_TLS_KEY"),
+			CA:   e.get("GRPC_CLIENT_TLS_CACERT"),
+		}
 		s.TLSClientName = e.get("GRPC_CLIENT_TLS_SAN")
 		if s.TLS.Cert == "" || s.TLS.Key == "" {
 			e.failf("GRPC_SERVER_USE_TLS needs GRPC_SERVER_TLS_CERT and GRPC_SERVER_TLS_KEY")
@@ -73,7 +77,8 @@ func (e *env) config(s *settings.Settings) {
 		SpareDenied:  e.boolean("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT", false),
 	}
 	if e.choice("CONFIG_TYPE", "file", "grpc_xds_sotw") == "file" {
-		s.Config = filepath.Join(e.text("RUNTIME_ROOT", "/srv/runtime_data/current"), e.get("RUNTIME_SUBDIRECTORY"), e.text("RUNTIME_APPDIRECTORY", "config"))
+		s.Config = filepath.Join(e.text("RUNTIME_ROOT", "/srv/runtime_data/current"), e.get("RUNTIME_SUBDIRECTORY"),
+			e.text("RUNTIME_APPDIRECTORY", "config"))
 		if _, err := os.Stat(s.Config); err != nil {
 			if beside, _ := filepath.Glob(s.Config + ".*"); len(beside) == 1 {
 				s.Config = beside[0] // That server takes config.yaml for config/.
@@ -92,7 +97,11 @@ func (e *env) config(s *settings.Settings) {
 		MaxMessageBytes: int(e.number("XDS_CLIENT_MAX_MSG_SIZE_IN_BYTES", 0)),
 	}
 	if e.boolean(prefix+"SERVER_USE_TLS", false) {
-		s.XDS.TLS = &certs.Files{Cert: e.get(prefix + "CLIENT_TLS_CERT"), Key: e.get(prefix + "CLIENT_TLS_KEY"), CA: e.get(prefix + "SERVER_TLS_CACERT")}
+		s.XDS.TLS = &certs.Files{
+			Cert: e.get(prefix + "CLIENT_TLS_CERT"),
+			Key:  e.get(prefix + "CLIENT_TLS_KEY"),
+			CA:   e.get(prefix + "SERVER_TLS_CACERT"),
+		}
 		s.XDS.ServerName = e.get(prefix + "SERVER_TLS_SAN")
 	}
 }
@@ -119,7 +128,11 @@ func (e *env) redisURL() string {
 	query := url.Values{}
 	if e.boolean("REDIS_TLS", false) {
 		scheme = "rediss"
-		for option, name := range map[string]string{"tls_ca": "REDIS_TLS_CACERT", "tls_cert": "REDIS_TLS_CLIENT_CERT", "tls_key": "REDIS_TLS_CLIENT_KEY"} {
+		for option, name := range map[string]string{
+			"tls_ca":   "REDIS_TLS_CACERT",
+			"tls_cert": "REDIS_TLS_CLIENT_CERT",
+			"tls_key":  "REDIS_TLS_CLIENT_KEY",
+		} {
 			if file := e.get(name); file != "" {
 				query.Set(option, file)
 			}
@@ -137,14 +150,14 @@ func (e *env) redisURL() string {
 		if !found {
 			e.failf("with REDIS_TYPE=sentinel, REDIS_URL must be MASTER,HOST:PORT,...")
 		}
-		scheme = scheme + "+sentinel"
+		scheme += "+sentinel"
 		address = sentinels + "/" + url.PathEscape(master)
 		if user, password := splitAuth(e.get("REDIS_SENTINEL_AUTH")); password != "" {
 			query.Set("sentinel_username", user)
 			query.Set("sentinel_password", password)
 		}
 	case kind == "cluster":
-		scheme = scheme + "+cluster"
+		scheme += "+cluster"
 		address = strings.ReplaceAll(address, "redis://", "")
 	case isURL:
 		address = rest

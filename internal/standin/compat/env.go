@@ -44,11 +44,15 @@ func (e *env) duration(name string, otherwise time.Duration) time.Duration {
 }
 
 func (e *env) number(name string, otherwise float64) float64 {
-	return parsed(e, name, otherwise, "a number", func(text string) (float64, error) { return strconv.ParseFloat(text, 64) })
+	return parsed(e, name, otherwise, "a number", func(text string) (float64, error) {
+		return strconv.ParseFloat(text, 64)
+	})
 }
 
 func (e *env) addr(hostName, host, portName string, port uint64) string {
-	port = parsed(e, portName, port, "a port number", func(text string) (uint64, error) { return strconv.ParseUint(text, 10, 16) })
+	port = parsed(e, portName, port, "a port number", func(text string) (uint64, error) {
+		return strconv.ParseUint(text, 10, 16)
+	})
 	return net.JoinHostPort(strings.Trim(e.text(hostName, host), "[]"), strconv.FormatUint(port, 10))
 }
 

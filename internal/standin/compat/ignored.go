@@ -5,7 +5,8 @@ import "strings"
 // ignored lists the variables that have no effect, by reason.
 var ignored = []struct{ names, reason string }{
 	{
-		"REDIS_POOL_SIZE REDIS_POOL_ON_EMPTY_BEHAVIOR REDIS_PIPELINE_WINDOW REDIS_PIPELINE_LIMIT REDIS_CLUSTER_PIPELINE_PARALLELISM",
+		"REDIS_POOL_SIZE REDIS_POOL_ON_EMPTY_BEHAVIOR REDIS_PIPELINE_WINDOW REDIS_PIPELINE_LIMIT " +
+			"REDIS_CLUSTER_PIPELINE_PARALLELISM",
 		"calls are batched on one connection to each Redis master",
 	},
 	{"LOCAL_CACHE_SIZE_IN_BYTES", "denials are always remembered, for up to a second"},
@@ -15,14 +16,16 @@ var ignored = []struct{ names, reason string }{
 		"Redis is tried four times a second for as long as it takes",
 	},
 	{
-		"REDIS_PERSECOND_URL REDIS_PERSECOND_TYPE REDIS_PERSECOND_SOCKET_TYPE REDIS_PERSECOND_AUTH REDIS_PERSECOND_SENTINEL_AUTH " +
-			"REDIS_PERSECOND_TLS REDIS_PERSECOND_TIMEOUT REDIS_PERSECOND_POOL_SIZE REDIS_PERSECOND_POOL_ON_EMPTY_BEHAVIOR " +
-			"REDIS_PERSECOND_PIPELINE_WINDOW REDIS_PERSECOND_PIPELINE_LIMIT REDIS_PERSECOND_CLUSTER_PIPELINE_PARALLELISM",
+		`REDIS_PERSECOND_URL REDIS_PERSECOND_TYPE REDIS_PERSECOND_SOCKET_TYPE
+		REDIS_PERSECOND_AUTH REDIS_PERSECOND_SENTINEL_AUTH REDIS_PERSECOND_TLS REDIS_PERSECOND_TIMEOUT
+		REDIS_PERSECOND_POOL_SIZE REDIS_PERSECOND_POOL_ON_EMPTY_BEHAVIOR
+		REDIS_PERSECOND_PIPELINE_WINDOW REDIS_PERSECOND_PIPELINE_LIMIT REDIS_PERSECOND_CLUSTER_PIPELINE_PARALLELISM`,
 		"every counter is kept in the Redis at REDIS_URL",
 	},
 	{
-		"MEMCACHE_HOST_PORT MEMCACHE_SRV MEMCACHE_SRV_REFRESH MEMCACHE_MAX_IDLE_CONNS MEMCACHE_TLS MEMCACHE_TLS_CACERT " +
-			"MEMCACHE_TLS_CLIENT_CERT MEMCACHE_TLS_CLIENT_KEY MEMCACHE_TLS_SKIP_HOSTNAME_VERIFICATION",
+		`MEMCACHE_HOST_PORT MEMCACHE_SRV MEMCACHE_SRV_REFRESH MEMCACHE_MAX_IDLE_CONNS
+		MEMCACHE_TLS MEMCACHE_TLS_CACERT MEMCACHE_TLS_CLIENT_CERT MEMCACHE_TLS_CLIENT_KEY
+		MEMCACHE_TLS_SKIP_HOSTNAME_VERIFICATION`,
 		"memcache is not supported",
 	},
 	{"USE_DOG_STATSD_MOGRIFIERS", "DogStatsD names are sent unchanged"},
@@ -30,7 +33,10 @@ var ignored = []struct{ names, reason string }{
 		"XDS_CLIENT_BACKOFF_RANDOM_FACTOR XDS_CLIENT_BACKOFF_JITTER CONFIG_GRPC_XDS_SERVER_CONNECT_RETRY_INTERVAL",
 		"the wait before reconnecting doubles, and is always randomised",
 	},
-	{"GRPC_SERVER_TLS_CA_CERT", "as in envoyproxy/ratelimit, it is GRPC_CLIENT_TLS_CACERT that requires client certificates"},
+	{
+		"GRPC_SERVER_TLS_CA_CERT",
+		"as in envoyproxy/ratelimit, it is GRPC_CLIENT_TLS_CACERT that requires client certificates",
+	},
 }
 
 func (e *env) noteIgnored() {
@@ -42,6 +48,7 @@ func (e *env) noteIgnored() {
 		}
 	}
 	if !e.boolean("RUNTIME_IGNOREDOTFILES", true) {
-		e.notes = append(e.notes, "RUNTIME_IGNOREDOTFILES=false has no effect: names that start with a dot are always skipped")
+		e.notes = append(e.notes,
+			"RUNTIME_IGNOREDOTFILES=false has no effect: names that start with a dot are always skipped")
 	}
 }

@@ -64,7 +64,9 @@ const (
 	domainNotFound
 )
 
-var hitSuffixes = [...]string{"total_hits", "within_limit", "near_limit", "over_limit", "shadow_mode", "domain_not_found"}
+var hitSuffixes = [...]string{
+	"total_hits", "within_limit", "near_limit", "over_limit", "shadow_mode", "domain_not_found",
+}
 
 // A name has no rule if it stands for an unknown domain.
 type name struct{ domain, rule string }
@@ -188,7 +190,9 @@ var (
 
 // sanitise keeps an address in one part of a name, and a name on one statsd line.
 func sanitise(stat string) string {
-	return ipv4.ReplaceAllStringFunc(unsafe.ReplaceAllString(stat, "_"), func(ip string) string { return strings.ReplaceAll(ip, ".", "_") })
+	return ipv4.ReplaceAllStringFunc(unsafe.ReplaceAllString(stat, "_"), func(ip string) string {
+		return strings.ReplaceAll(ip, ".", "_")
+	})
 }
 
 // counters returns every counter by its statsd name.

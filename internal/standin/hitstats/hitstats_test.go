@@ -100,7 +100,8 @@ func TestStatsD(t *testing.T) {
 	defer conn.Close()
 	text, err := io.ReadAll(conn)
 	testenv.Must(t, err)
-	testenv.Contains(t, string(text), "ratelimit.service.rate_limit.api.plan_free.user.over_limit.__zone=eu:4|c\n", "ShouldRateLimit.response_time.__zone=eu:3|ms|@0.24999")
+	testenv.Contains(t, string(text), "ratelimit.service.rate_limit.api.plan_free.user.over_limit.__zone=eu:4|c\n",
+		"ShouldRateLimit.response_time.__zone=eu:3|ms|@0.24999")
 
 	opts.StatsDAddr = datagrams.LocalAddr().String()
 	opts.UDP = true

@@ -47,12 +47,13 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	for stat, value := range c.stats.counters() {
 		if s, kept := c.seriesOf(stat, mapper.MetricTypeCounter); kept {
 			id := fmt.Sprintf("%s %q", s.name, s.labels)
-			sums[id] = sums[id] + float64(value)*s.scale
+			sums[id] += float64(value) * s.scale
 			named[id] = s
 		}
 	}
 	for id, s := range named {
-		if metric, err := prometheus.NewConstMetric(prometheus.NewDesc(s.name, help, nil, s.labels), prometheus.CounterValue, sums[id]); err == nil {
+		desc := prometheus.NewDesc(s.name, help, nil, s.labels)
+		if metric, err := prometheus.NewConstMetric(desc, prometheus.CounterValue, sums[id]); err == nil {
 			out <- metric
 		}
 	}
@@ -69,15 +70,16 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	for ms, calls := range c.stats.responseTimes() {
 		value := float64(ms) * s.scale
-		count = count + uint64(calls)
-		sum = sum + value*float64(calls)
+		count += uint64(calls)
+		sum += value * float64(calls)
 		for bound := range buckets {
 			if value <= bound {
 				buckets[bound] += uint64(calls)
 			}
 		}
 	}
-	if metric, err := prometheus.NewConstHistogram(prometheus.NewDesc(s.name, help, nil, s.labels), count, sum, buckets); err == nil {
+	desc := prometheus.NewDesc(s.name, help, nil, s.labels)
+	if metric, err := prometheus.NewConstHistogram(desc, count, sum, buckets); err == nil {
 		out <- metric
 	}
 }

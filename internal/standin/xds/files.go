@@ -60,11 +60,21 @@ func toFiles(resources []*anypb.Any) ([]descriptors.File, error) {
 func convert(list []*configv3.RateLimitDescriptor) (converted []descriptor) {
 	for _, d := range list {
 		c := descriptor{
-			Key: d.GetKey(), Value: d.GetValue(), Descriptors: convert(d.GetDescriptors()), Metadata: d.GetMetadata().AsMap(),
-			ShadowMode: d.GetShadowMode(), QuotaMode: d.GetQuotaMode(), DetailedMetric: d.GetDetailedMetric(),
+			Key:            d.GetKey(),
+			Value:          d.GetValue(),
+			Descriptors:    convert(d.GetDescriptors()),
+			Metadata:       d.GetMetadata().AsMap(),
+			ShadowMode:     d.GetShadowMode(),
+			QuotaMode:      d.GetQuotaMode(),
+			DetailedMetric: d.GetDetailedMetric(),
 		}
 		if l := d.GetRateLimit(); l != nil {
-			c.RateLimit = &rateLimit{Unit: l.GetUnit().String(), RequestsPerUnit: l.GetRequestsPerUnit(), Unlimited: l.GetUnlimited(), Name: l.GetName()}
+			c.RateLimit = &rateLimit{
+				Unit:            l.GetUnit().String(),
+				RequestsPerUnit: l.GetRequestsPerUnit(),
+				Unlimited:       l.GetUnlimited(),
+				Name:            l.GetName(),
+			}
 			for _, r := range l.GetReplaces() {
 				c.RateLimit.Replaces = append(c.RateLimit.Replaces, replaced{r.GetName()})
 			}

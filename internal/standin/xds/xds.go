@@ -77,7 +77,8 @@ func (c *Client) Run(ctx context.Context) {
 			reported = false
 		}
 		if !reported {
-			c.log.Warn("no xDS stream; keeping the configuration in force and reconnecting", "server", c.opts.Server, "error", err)
+			c.log.Warn("no xDS stream; keeping the configuration in force and reconnecting", "server", c.opts.Server,
+				"error", err)
 			reported = true
 		}
 		select {
@@ -108,8 +109,9 @@ func (c *Client) subscribe(ctx context.Context) (answered bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	conn, err := grpc.NewClient(c.opts.Server, grpc.WithTransportCredentials(creds),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(cmp.Or(c.opts.MaxMessageBytes, descriptors.MaxConfigBytes))))
+	maxMessage := grpc.MaxCallRecvMsgSize(cmp.Or(c.opts.MaxMessageBytes, descriptors.MaxConfigBytes))
+	conn, err := grpc.NewClient(c.opts.Server,
+		grpc.WithTransportCredentials(creds), grpc.WithDefaultCallOptions(maxMessage))
 	if err != nil {
 		return false, err
 	}

@@ -73,7 +73,7 @@ func (p *Peer) Configure(entries map[string]Entry) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.entries = entries
-	p.push = p.push + 1
+	p.push++
 }
 
 // ServeHTTP runs the plugin on a request. Like Kong, it answers 500 if the
@@ -114,19 +114,31 @@ func (p *Peer) instanceFor(host string) (int32, error) {
 	if p.entries[host] == nil || old.push == p.push {
 		return old.id, nil
 	}
-	entry := Entry{"__plugin_id": "entry-" + host, "__seq__": p.push, "__key__": "plugins:weir", "route_id": host, "redis_timeout": 100}
+	entry := Entry{
+		"__plugin_id":   "entry-" + host,
+		"__seq__":       p.push,
+		"__key__":       "plugins:weir",
+		"route_id":      host,
+		"redis_timeout": 100,
+	}
 	maps.Copy(entry, p.entries[host])
 	config, err := json.Marshal(entry)
 	if err != nil {
 		return 0, err
 	}
-	started, err := p.call(&protocol.RpcCall{Call: &protocol.RpcCall_CmdStartInstance{CmdStartInstance: &protocol.CmdStartInstance{Name: "weir", Config: config}}}, nil)
+	started, err := p.call(&protocol.RpcCall{
+		Call: &protocol.RpcCall_CmdStartInstance{
+			CmdStartInstance: &protocol.CmdStartInstance{Name: "weir", Config: config},
+		},
+	}, nil)
 	if err != nil {
 		return 0, fmt.Errorf("starting an instance: %s", err.Error()) // Kong does not retry this.
 	}
 	p.instances[host] = instance{started.GetInstanceStatus().GetInstanceId(), p.push}
 	if old.id != 0 {
-		_, err = p.call(&protocol.RpcCall{Call: &protocol.RpcCall_CmdCloseInstance{CmdCloseInstance: &protocol.CmdCloseInstance{InstanceId: old.id}}}, nil)
+		_, err = p.call(&protocol.RpcCall{
+			Call: &protocol.RpcCall_CmdCloseInstance{CmdCloseInstance: &protocol.CmdCloseInstance{InstanceId: old.id}},
+		}, nil)
 	}
 	return p.instances[host].id, err
 }

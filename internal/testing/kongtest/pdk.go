@@ -63,7 +63,11 @@ func (r *request) answer(method string, arguments []byte) (proto.Message, error)
 		return text(ip), err
 	case "kong.client.get_consumer":
 		if known {
-			return &protocol.Consumer{Id: "id-" + user, Username: user, Tags: []string{"other", "tier:" + tiers[user]}}, nil
+			return &protocol.Consumer{
+				Id:       "id-" + user,
+				Username: user,
+				Tags:     []string{"other", "tier:" + tiers[user]},
+			}, nil
 		} else if isAuthenticated(r.Host) {
 			return &protocol.Consumer{Id: "id-anonymous", Username: "anonymous"}, nil
 		}

@@ -32,7 +32,7 @@ func (t tally) after(l engine.Limit, now int64) tally {
 	case engine.SlidingWindow:
 		for range 2 {
 			if now >= t.start+window {
-				t.start = t.start + window
+				t.start += window
 				t.previous = t.current
 				t.current = 0
 			}
@@ -102,7 +102,8 @@ func (t tally) add(l engine.Limit, n int64) tally {
 		t.current = min(max(0, t.current+n), engine.MaxCount)
 		t.peak = max(t.peak, t.current)
 	case engine.SlidingLog:
-		t.log = slices.Concat(t.log[:max(0, t.used(l)+min(n, 0))], slices.Repeat([]int64{t.at}, int(min(max(n, 0), engine.MaxLogCount+1))))
+		t.log = slices.Concat(t.log[:max(0, t.used(l)+min(n, 0))],
+			slices.Repeat([]int64{t.at}, int(min(max(n, 0), engine.MaxLogCount+1))))
 		t.log = t.log[max(0, len(t.log)-engine.MaxLogCount-1):]
 	default:
 		t.level = new(big.Rat).Add(t.level, big.NewRat(min(n, engine.MaxCount-t.used(l)), 1))

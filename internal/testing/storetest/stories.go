@@ -79,7 +79,8 @@ var stories = map[string]func(*story){
 			equal(s, "delay", s.allows(c).Delay, turn*time.Second)
 		}
 		r := s.denies(c)
-		equal(s, "retry and delay", [2]time.Duration{r.RetryAfter, r.Delay}, [2]time.Duration{500 * time.Millisecond, 0})
+		equal(s, "retry and delay", [2]time.Duration{r.RetryAfter, r.Delay},
+			[2]time.Duration{500 * time.Millisecond, 0})
 		s.Advance(time.Hour)
 		equal(s, "delay", s.allows(costing(c, 2)).Delay, 0)
 		equal(s, "delay after a cost of two", s.allows(c).Delay, 2*time.Second)
@@ -145,7 +146,9 @@ var stories = map[string]func(*story){
 		equal(s, "allowed", s.decide().Allowed, true)
 	},
 	"a bad limit is an error": func(s *story) {
-		for _, c := range []engine.Check{{}, perMinute(engine.SlidingLog, engine.MaxLogCount+1), perMinute(99, 1), perMinute(0, -1)} {
+		for _, c := range []engine.Check{
+			{}, perMinute(engine.SlidingLog, engine.MaxLogCount+1), perMinute(99, 1), perMinute(0, -1),
+		} {
 			if _, err := s.store.Decide(context.Background(), []engine.Check{c}); err == nil {
 				s.Errorf("Decide accepted %+v", c.Limit)
 			}

@@ -25,7 +25,10 @@ func NewCA(t testing.TB) *CA {
 	t.Helper()
 	ca := &CA{}
 	ca.cert, ca.key = ca.sign(t, &x509.Certificate{
-		Subject: pkix.Name{CommonName: "test CA"}, IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign,
+		Subject:               pkix.Name{CommonName: "test CA"},
+		IsCA:                  true,
+		BasicConstraintsValid: true,
+		KeyUsage:              x509.KeyUsageCertSign,
 	})
 	return ca
 }

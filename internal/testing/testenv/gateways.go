@@ -39,7 +39,8 @@ func Relocate(t testing.TB, config string, addrs map[string]string) string {
 // StartEnvoy runs Envoy on a config that listens at addr.
 func StartEnvoy(t testing.TB, config, addr string) {
 	t.Helper()
-	p := Start(t, nil, Tool("envoy"), "--disable-hot-restart", "--concurrency", "1", "-c", WriteFile(t, t.TempDir(), "envoy.yaml", config))
+	p := Start(t, nil, Tool("envoy"), "--disable-hot-restart", "--concurrency", "1",
+		"-c", WriteFile(t, t.TempDir(), "envoy.yaml", config))
 	p.AwaitLog(t, "starting workers")
 	p.AwaitListener(t, "tcp", addr)
 }
@@ -48,7 +49,8 @@ func StartEnvoy(t testing.TB, config, addr string) {
 func StartUpstream(t testing.TB) string {
 	t.Helper()
 	addr := FreeAddr(t)
-	StartEnvoy(t, Relocate(t, ReadFile(t, Root("examples", "upstream.yaml")), map[string]string{"0.0.0.0:9000": addr}), addr)
+	StartEnvoy(t, Relocate(t, ReadFile(t, Root("examples", "upstream.yaml")), map[string]string{"0.0.0.0:9000": addr}),
+		addr)
 	return addr
 }
 

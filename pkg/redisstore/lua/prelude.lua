@@ -2,6 +2,9 @@
 -- the twin of package engine, and a property test holds the two to the same
 -- answers. Times and durations are microseconds. Lua's numbers are doubles,
 -- so every sum and product is arranged to stay exact up to 2^53.
+--
+-- The script runs ops. An op names a counter and a spec, and a spec says what
+-- to do with it: the limit, the cost, and how that is charged.
 
 local floor, min, max = math.floor, math.min, math.max
 local pack, read = struct.pack, struct.unpack
@@ -54,8 +57,7 @@ end
 -- Each file in algorithms/ adds a builder here, under its engine.Algorithm's
 -- number. Redis runs the whole script each time, so only those in use are built.
 --
--- A builder returns a table of functions on a counter c. A spec is a check less
--- its key: its limit, its cost and when that is charged.
+-- A builder returns a table of functions on a counter c.
 --
 --   load(stamp, count, extra, spec)   returns the counter, brought up to now
 --   charge(c, n)                      returns the time until the counter is full
