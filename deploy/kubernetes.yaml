@@ -44,7 +44,7 @@ spec:
             matchLabels: {app.kubernetes.io/name: weir}
       containers:
         - name: weir
-          image: weir:0.1.0
+          image: weir:0.2.0
           command: [/bin/envoy-rls]
           args:
             - --config=/etc/weir

@@ -6,7 +6,7 @@ import (
 )
 
 // Number is the release, as x.y.z.
-const Number = "0.1.0"
+const Number = "0.2.0"
 
 // String returns Number, and the commit if the build recorded one.
 func String() string {
