@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/testing/storetest"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
@@ -55,10 +56,11 @@ func TestAccuracy(t *testing.T) {
 		return exponential(random, 20*time.Millisecond)
 	})
 	manual := testenv.ReadFile(t, testenv.Root("docs", "algorithms.md"))
-	for algorithm, worstCase := range map[engine.Algorithm]int{
-		engine.SlidingLog: perMinute, engine.LeakyBucket: perMinute,
-		engine.SlidingWindow: 2 * perMinute, engine.TokenBucket: 2 * perMinute, engine.FixedWindow: 2 * perMinute,
-	} {
+	for _, algorithm := range storetest.Algorithms {
+		worstCase := 2 * perMinute
+		if algorithm == engine.SlidingLog || algorithm == engine.LeakyBucket {
+			worstCase = perMinute
+		}
 		row := fmt.Sprintf("| `%v` |", algorithm)
 		for _, times := range [][]time.Duration{steady, bursty} {
 			clock := testenv.NewClock()

@@ -31,6 +31,9 @@ type definition struct {
 var definitions [math.MaxUint8 + 1]definition
 
 func define(a Algorithm, d definition) {
+	if taken := definitions[a].Name; taken != "" {
+		panic("engine: " + d.Name + " has the number of " + taken)
+	}
 	definitions[a] = d
 	algorithm.Register(a, d.Traits)
 }

@@ -87,8 +87,13 @@ func (c *Condition) Values() (values []string, anyValue bool) {
 
 // covers reports whether c surely holds whenever other does, which may be nil.
 func (c *Condition) covers(other *Condition) bool {
-	if other == nil || c.anyValue {
-		return other != nil
+	switch {
+	case other == nil:
+		return false
+	case c.anyValue:
+		return true
+	case other.anyValue || len(other.globs) > 0: // These are not compared.
+		return false
 	}
 	for value := range other.values {
 		if !c.accepts(value) {
@@ -105,7 +110,7 @@ func (c *Condition) covers(other *Condition) bool {
 			return false
 		}
 	}
-	return other.isIndexable()
+	return true
 }
 
 // Failure says why r does not meet c.

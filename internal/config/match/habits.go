@@ -53,7 +53,8 @@ func pathAdvice(pattern string) string {
 }
 
 func valueAdvice(attribute, value string) string {
-	_, notRange := netip.ParsePrefix(value)
+	_, err := netip.ParsePrefix(value)
+	isRange := err == nil
 	looksLikeRegex := regexSyntax.MatchString(strings.ReplaceAll(value, "|", "")) && !secret.Is(attribute)
 	hasAlternatives := strings.Contains(value, "|") && attribute != rules.AttrUser // Auth0's users have a bar.
 	switch {
@@ -69,7 +70,7 @@ func valueAdvice(attribute, value string) string {
 		return "is not a regular expression; list the values, such as [a, b]"
 	case hasAlternatives, spacedList.MatchString(value):
 		return "is one value; for several, write a list such as [a, b]"
-	case notRange == nil:
+	case isRange:
 		return "is matched exactly; only ip takes a range, so match on ip"
 	case strings.Contains(value, "*") && attribute != rules.AttrHost:
 		return "is matched exactly; a * is a wildcard only by itself, or in path and host"

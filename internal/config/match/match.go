@@ -2,7 +2,7 @@
 // few matches among many that it might.
 //
 // A match is a Matcher: one Condition for each attribute. All that a condition
-// can say, and how each kind of value is read, is in condition.go.
+// can say is in condition.go, and load.go walks the YAML that says it.
 package match
 
 import (

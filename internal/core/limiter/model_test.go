@@ -98,7 +98,7 @@ func (m *model) decide(r request) outcome {
 	}
 	var rules []*rule
 	for _, rule := range m.Rules {
-		if _, speaks := rule.limitsFor(r); (speaks || rule.Cost != nil) && m.applies(rule, r) {
+		if _, hasLimits := rule.limitsFor(r); (hasLimits || rule.Cost != nil) && m.applies(rule, r) {
 			rules = append(rules, rule)
 			o.InForce = append(o.InForce, rule.Name)
 		}
@@ -143,12 +143,12 @@ func (m *model) tierOf(r request) string {
 
 func (m *model) applies(target *rule, r request) bool {
 	return r.meets(target.Match) && !slices.ContainsFunc(m.Rules, func(other *rule) bool {
-		_, speaks := other.limitsFor(r)
-		return slices.Contains(other.Replaces, target.Name) && speaks && !other.Shadow && m.applies(other, r)
+		_, hasLimits := other.limitsFor(r)
+		return slices.Contains(other.Replaces, target.Name) && hasLimits && !other.Shadow && m.applies(other, r)
 	})
 }
 
-func (rule *rule) limitsFor(r request) (own limits, speaks bool) {
+func (rule *rule) limitsFor(r request) (own limits, hasLimits bool) {
 	if own, named := rule.Tiers[r["tier"]]; named || rule.Limits == nil {
 		return own, named
 	}
@@ -215,7 +215,10 @@ func (rule *rule) whoIs(r request) (parts []string) {
 			parts = append(parts, "")
 		}
 	}
-	knowsCaller := strings.Join(callers, "") != "" || callers == nil && own != nil && own[0] != ""
+	knowsCaller := strings.Join(callers, "") != ""
+	if callers == nil && own != nil {
+		knowsCaller = own[0] != ""
+	}
 	if !slices.Contains(parts, "") || knowsCaller && !hasAddress {
 		return slices.DeleteFunc(parts, func(part string) bool { return part == "" })
 	}

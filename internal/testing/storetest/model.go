@@ -51,16 +51,20 @@ func (t tally) after(l engine.Limit, now int64) tally {
 		}
 	case engine.SlidingLog:
 		t.log = slices.DeleteFunc(slices.Clone(t.log), func(at int64) bool { return at <= now-window })
-	default:
+	case engine.TokenBucket, engine.LeakyBucket:
 		drained := new(big.Rat).Mul(big.NewRat(now-t.at, window), big.NewRat(l.Count, 1))
 		if t.level == nil || t.level.Cmp(drained) < 0 {
 			t.level = drained
 		}
 		t.level = new(big.Rat).Sub(t.level, drained)
+	default:
+		panic(unmodelled(l))
 	}
 	t.at = now
 	return t
 }
+
+func unmodelled(l engine.Limit) string { return "storetest: no model of " + l.Algorithm.String() }
 
 // periodEndingAt names a window as its own time zone does, so that January is
 // January everywhere. Hours have no such names, and go by UTC.
@@ -89,8 +93,10 @@ func (t tally) used(l engine.Limit) int64 {
 		return t.current
 	case engine.SlidingLog:
 		return int64(len(t.log))
+	case engine.TokenBucket, engine.LeakyBucket:
+		return -floor(new(big.Rat).Neg(t.level))
 	}
-	return -floor(new(big.Rat).Neg(t.level))
+	panic(unmodelled(l))
 }
 
 func (t tally) add(l engine.Limit, n int64) tally {
@@ -105,8 +111,10 @@ func (t tally) add(l engine.Limit, n int64) tally {
 		t.log = slices.Concat(t.log[:max(0, t.used(l)+min(n, 0))],
 			slices.Repeat([]int64{t.at}, int(min(max(n, 0), engine.MaxLogCount+1))))
 		t.log = t.log[max(0, len(t.log)-engine.MaxLogCount-1):]
-	default:
+	case engine.TokenBucket, engine.LeakyBucket:
 		t.level = new(big.Rat).Add(t.level, big.NewRat(min(n, engine.MaxCount-t.used(l)), 1))
+	default:
+		panic(unmodelled(l))
 	}
 	return t.after(l, t.at)
 }

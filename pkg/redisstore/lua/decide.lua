@@ -1,8 +1,10 @@
 -- Decides a batch of requests, in order, at one instant: one MGET, then one
 -- write for each key that changed. The reply is described in batch.go.
 
--- The values of engine.Charge, then those of op.go.
-local IF_ROOM, IF_ALLOWED, ALWAYS, IF_OVERSHOT, FORGET = 0, 1, 2, 4, 5
+-- When a cost is charged. 0 to 3 are engine.Charge, whose 3, never, needs no name here.
+local IF_ROOM, IF_ALLOWED, ALWAYS = 0, 1, 2
+local IF_OVERSHOT = 4 -- a debt, charged only while the counter is still over its limit
+local FORGET = 5      -- a reset
 
 local reply = { pack('<d', now) }
 
@@ -17,6 +19,8 @@ if now < validFrom or now >= validUntil then
   return reply[1]
 end
 
+-- prelude.lua says what a spec's fields mean. One that undoes a charge does
+-- nothing after expires, when that charge has ceased to count.
 local algorithms, specs = {}, {}
 for i = 1, specCount do
   local id, charge, shadow, queues, count, target, window, maxDelay, cost, periodEnd, at, expires
@@ -132,7 +136,7 @@ for position = cursor, #input, 5 do
   end
 
   local target = spec.target - c.held
-  local delay = 0
+  local delay = 0 -- until its turn, or false if it has no room
   if c.used > target and cost >= 0 then
     delay = waitFor(c, spec, target)
     if not delay or delay > spec.maxDelay then
@@ -142,7 +146,8 @@ for position = cursor, #input, 5 do
   end
 
   replies = replies + 1
-  local due = charge == IF_ROOM and delay or charge == IF_ALLOWED
+  -- A cost that is due is charged if the request as a whole is allowed.
+  local due = charge == IF_ALLOWED or (charge == IF_ROOM and delay ~= false)
   if cost < 0 or charge == ALWAYS then
     reply[replies] = settle(c, spec, target, delay, true)
   elseif charge == IF_OVERSHOT then
@@ -162,11 +167,13 @@ for position = cursor, #input, 5 do
 
   if last == 1 then
     for i = 1, top, 6 do
+      local place = waiting[i]
       key, spec = waiting[i + 1], waiting[i + 2]
+      target, delay, due = waiting[i + 3], waiting[i + 4], waiting[i + 5]
       c = counters[key]
       if c.spec ~= spec then c = reload(key, spec) end
       c.held = 0
-      reply[waiting[i]] = settle(c, spec, waiting[i + 3], waiting[i + 4], allowed and waiting[i + 5])
+      reply[place] = settle(c, spec, target, delay, allowed and due)
     end
     allowed = true
     top = 0

@@ -60,7 +60,7 @@ end
 -- A builder returns a table of functions on a counter c.
 --
 --   load(stamp, count, extra, spec)   returns the counter, brought up to now
---   charge(c, n)                      returns the time until the counter is full
+--   charge(c, n)                      returns the time until nothing is used again
 --   refund(c, n, at)                  takes back n units; at is when they were charged, if known
 --   wait(c, target)                   returns the time until used falls to target
 --   keep(c)                           returns how long its state matters
@@ -73,7 +73,17 @@ end
 --   used                  always current
 --   held                  what earlier checks of the request being decided have set aside
 --   sameEnd               true if the key's expiry still suits the state
+--   leastKeep             how long an earlier spec of this script needs the state kept, if any
 --   changed               true if it needs writing
+--
+-- A spec has:
+--
+--   count, window, maxDelay   the limit
+--   periodEnd                 when the calendar period ends, for a quota
+--   cost, charge, shadow      as in engine.Check
+--   target                    the most that may be used already, for the cost to have room
+--   queues                    true if it may instead wait up to maxDelay for that
+--   at                        for a refund, when the charge was made, if known
 --
 -- load and charge run for nearly every request, so they avoid calls and fields.
 local builders = {}
