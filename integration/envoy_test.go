@@ -181,6 +181,45 @@ func TestTokenBudgetOvershootsAndThenDenies(t *testing.T) {
 	}
 }
 
+func TestTokenBudgetFollowsTheUser(t *testing.T) {
+	const jwt, rateLimit = "- name: envoy.filters.http.jwt_authn", "- name: envoy.filters.http.ratelimit"
+	edge := testenv.ReadFile(t, example("envoy.yaml"))
+	jwtFilter := edge[strings.Index(edge, jwt):strings.Index(edge, rateLimit)]
+	s := startServer(t, "--config", tempFile(t, `{domain: llm, rules: [
+		{name: tokens, meter: tokens, limits: 1000/hour, tiers: {pro: {quota: 400/year}}},
+		{name: login, match: {path: /login}, limits: 0/hour}]}`))
+	url := startEnvoy(t, example("tokens", "envoy.yaml"), s, rateLimit, jwtFilter+rateLimit)
+
+	expectAllowed(t, 1, 1, "POST "+url+"/chat", bearer(t, "bob"))
+	s.awaitMetric(t, `weir_metered_total{domain="llm",rule="tokens"} 400`)
+	expectAllowed(t, 0, 1, "POST "+url+"/chat", bearer(t, "bob"), "From: 127.0.1.1")
+	anonymous := expectAllowed(t, 1, 1, "POST "+url+"/chat")
+	testenv.Equal(t, "left to bob's address", anonymous.Get("RateLimit-Remaining"), "1000")
+	expectAllowed(t, 0, 1, "POST "+url+"/login")
+}
+
+// These are the traps that docs/envoy.md lists under Routes.
+func TestRoutesThatEscapeTheVirtualHostsLimits(t *testing.T) {
+	const lastRoute = "- match: {prefix: /}\n                          route:"
+	const ownList = "rate_limits: [{actions: [{generic_key: {descriptor_value: x}}]}]"
+	routes := []string{
+		"- {match: {path: /direct}, direct_response: {status: 200}}",
+		"- {match: {path: /own}, route: {cluster: upstream, " + ownList + "}}",
+		"- {match: {path: /both}, route: {cluster: upstream, " + ownList + "}, typed_per_filter_config: " +
+			`{envoy.filters.http.ratelimit: {vh_rate_limits: INCLUDE, "@type": ` +
+			"type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute}}}",
+		lastRoute,
+	}
+	s := startServer(t, "--config", tempFile(t, "{domain: api, rules: [{name: a, limits: 1/hour}]}"))
+	url := startEnvoy(t, example("envoy.yaml"), s, lastRoute, strings.Join(routes, "\n"+strings.Repeat(" ", 24)))
+
+	expectAllowed(t, 3, 3, "GET "+url+"/direct")
+	for path, secondClient := range map[string]int{"/own": 0, "/both": 1} {
+		expectAllowed(t, 1, 2, "GET "+url+path, "From: 127.0.1.1")
+		expectAllowed(t, secondClient, 2, "GET "+url+path, "From: 127.0.1.2")
+	}
+}
+
 func TestFrozenRedisWithinEnvoysDefaultTimeout(t *testing.T) {
 	redis := testenv.StartRedis(t)
 	// With so long a Redis timeout, only the call's own deadline can end the wait.

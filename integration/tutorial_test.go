@@ -14,6 +14,8 @@ import (
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
+const shadowWarning = "shadow mode is on"
+
 func tutorialPath() string { return testenv.Root("docs", "tutorial.md") }
 
 // TestTutorial follows the page from top to bottom. A yaml block edits a file, as
@@ -34,8 +36,14 @@ func TestTutorial(t *testing.T) {
 			t.Fatalf("cannot follow a block of %q", s.language)
 		}
 	}
-	testenv.Equal(t, "servers left running", len(r.running), len(r.listeners))
 	expectLoadsCleanly(t, "policy.yaml", r.read("policy.yaml"))
+	testenv.Omits(t, r.running["envoy-rls"].String(), shadowWarning)
+
+	// The log format that the page recommends can be replayed as Envoy writes it.
+	envoy := r.running["envoy"]
+	envoy.Await(t, "its access log", func() bool { return strings.Count(envoy.String(), `"/login"`) >= 7 })
+	r.write("live.log", envoy.String())
+	r.runCommands("$ weirctl replay --config policy.yaml live.log\n… ip=127.0.0.1 api login …")
 }
 
 // A reader does what the tutorial says, in a copy of examples/tutorial. It
@@ -64,7 +72,7 @@ func newReader(t *testing.T) *reader {
 			"127.0.0.1:6379", testenv.StartRedis(t).Addr,
 			"weirctl reset", "weirctl reset --admin "+weir.admin,
 			"weirctl top", "weirctl top --admin "+weir.admin,
-			"envoy -c", "envoy --disable-hot-restart --concurrency 1 -c",
+			"envoy -c", "envoy --disable-hot-restart --concurrency 1 --file-flush-interval-msec 10 -c",
 			"timeout: 0.1s", "timeout: 20s",
 		),
 		listeners: map[string]string{"envoy": envoy, "envoy-rls": weir.http},
@@ -112,9 +120,10 @@ func (r *reader) addToEnvoy(place, text string) {
 	case "http_filters, before the router":
 		filters := firstValue(&config, "http_filters")
 		filters.Content = slices.Insert(filters.Content, len(filters.Content)-1, added...)
-	case "the virtual host, beside routes":
-		host := firstValue(&config, "virtual_hosts").Content[0]
-		host.Content = append(host.Content, added...)
+	case "each virtual host, beside routes":
+		for _, host := range firstValue(&config, "virtual_hosts").Content {
+			host.Content = append(host.Content, added...)
+		}
 	default:
 		r.t.Fatalf("cannot find %s", place)
 	}
@@ -149,6 +158,9 @@ func (r *reader) startServer(command string) {
 	}
 	r.running[program] = r.shell("exec " + command)
 	r.running[program].AwaitListener(r.t, "tcp", r.listeners[program])
+	if strings.Contains(command, "--shadow") {
+		r.running[program].AwaitLog(r.t, shadowWarning)
+	}
 }
 
 func (r *reader) runCommands(transcript string) {

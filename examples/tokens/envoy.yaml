@@ -2,8 +2,8 @@
 #
 # It asks Weir twice: before the request, whether any budget is left, and when
 # the response is done, to record what x-tokens-used says. Both calls must name
-# the client in the same way. Here that is by address; ../envoy.yaml shows how
-# to take a user from a verified token.
+# the client in the same way. As it stands, that is by address. Put the jwt_authn
+# filter of ../envoy.yaml first, and a request with a token is counted by its user.
 static_resources:
   listeners:
     - name: edge
@@ -23,17 +23,39 @@ static_resources:
                       routes:
                         - match: {prefix: /}
                           route: {cluster: upstream}
-                      # hits_addend works only in this form of rate_limits.
+                      # hits_addend works only in this form of rate_limits, which
+                      # takes the place of the virtual host's own list.
                       typed_per_filter_config:
                         envoy.filters.http.ratelimit:
                           "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute
                           rate_limits:
+                            # Before the request.
                             - actions: [{remote_address: {}}]
+                            - actions: [{request_headers: {descriptor_key: method, header_name: ":method"}}]
+                            - actions: [{request_headers: {descriptor_key: path, header_name: ":path"}}]
+                            - actions: [{request_headers: {descriptor_key: host, header_name: ":authority"}}]
+                            - actions:
+                                - metadata:
+                                    descriptor_key: user
+                                    metadata_key: {key: envoy.filters.http.jwt_authn, path: [{key: claims}, {key: sub}]}
+                            - actions:
+                                - metadata:
+                                    descriptor_key: tier
+                                    metadata_key: {key: envoy.filters.http.jwt_authn, path: [{key: claims}, {key: tier}]}
+                            # The report, after the response.
                             - apply_on_stream_done: true
                               hits_addend: {format: "%RESP(x-tokens-used)%"}
                               actions:
                                 - generic_key: {descriptor_key: meter, descriptor_value: tokens}
                                 - remote_address: {}
+                                - metadata:
+                                    descriptor_key: user
+                                    metadata_key: {key: envoy.filters.http.jwt_authn, path: [{key: claims}, {key: sub}]}
+                                    skip_if_absent: true
+                                - metadata:
+                                    descriptor_key: tier
+                                    metadata_key: {key: envoy.filters.http.jwt_authn, path: [{key: claims}, {key: tier}]}
+                                    skip_if_absent: true
                 http_filters:
                   - name: envoy.filters.http.ratelimit
                     typed_config:

@@ -49,6 +49,9 @@ type server struct {
 func Run(cfg settings.Settings, log *slog.Logger, signals Signals) error {
 	s := &server{Settings: cfg, log: log, metrics: metrics.New()}
 	s.limiter = limiter.New(limiter.Options{Metrics: s.metrics, Log: log, Shadow: cfg.Shadow})
+	if cfg.Shadow {
+		log.Warn("shadow mode is on, so no request will be denied")
+	}
 	if cfg.Stats != nil {
 		s.stats = hitstats.New(*cfg.Stats)
 	}
