@@ -62,6 +62,16 @@ func binary(t *testing.T, name string) string {
 	return filepath.Join(buildDir, name)
 }
 
+// outputOf runs a command, which must succeed.
+func outputOf(t *testing.T, program string, args ...string) string {
+	t.Helper()
+	p := testenv.Start(t, []string{"GORACE=atexit_sleep_ms=0"}, binary(t, program), args...)
+	if p.Wait(t) != 0 {
+		t.Fatalf("%s %q failed", program, args)
+	}
+	return p.String()
+}
+
 func example(path ...string) string { return testenv.Root("examples", filepath.Join(path...)) }
 
 func tempFile(t *testing.T, text string) string {

@@ -10,6 +10,7 @@ import (
 
 	"gopkg.in/yaml.v3"
 
+	"github.com/weir-limiter/weir/internal/config/yamlfile"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
@@ -47,8 +48,6 @@ func (s snippet) policy() string {
 	return s.text
 }
 
-func squeeze(text string) string { return strings.Join(strings.Fields(text), " ") }
-
 // Each YAML snippet in the docs is a whole configuration, a list of rules, or
 // lines from the example that its first line names. TestTutorial runs those that edit a file.
 func TestEverySnippetLoads(t *testing.T) {
@@ -62,7 +61,8 @@ func TestEverySnippetLoads(t *testing.T) {
 			case isExcerpt:
 				_, lines, _ := strings.Cut(s.text, "\n")
 				testenv.Must(t, yaml.Unmarshal([]byte(lines), &yaml.Node{}))
-				testenv.Contains(t, squeeze(testenv.ReadFile(t, testenv.Root(source))), squeeze(lines))
+				whole := testenv.ReadFile(t, testenv.Root(source))
+				testenv.Contains(t, yamlfile.SingleSpaced(whole), yamlfile.SingleSpaced(lines))
 			case path != tutorialPath():
 				expectLoadsCleanly(t, path, s.policy())
 			}

@@ -20,11 +20,7 @@ import (
 // weirctl returns the output of a command that must succeed.
 func weirctl(t *testing.T, args ...string) string {
 	t.Helper()
-	p := testenv.Start(t, []string{"GORACE=atexit_sleep_ms=0"}, binary(t, "weirctl"), args...)
-	if p.Wait(t) != 0 {
-		t.Fatalf("weirctl %q failed", args)
-	}
-	return p.String()
+	return outputOf(t, "weirctl", args...)
 }
 
 func TestUsageResetAndTop(t *testing.T) {

@@ -50,12 +50,6 @@ func firstGroups(pattern, text string) (groups []string) {
 	return groups
 }
 
-func outputOf(t *testing.T, program string, args ...string) string {
-	p := testenv.Start(t, []string{"GORACE=atexit_sleep_ms=0"}, binary(t, program), args...)
-	testenv.Equal(t, "exit code of "+program, p.Wait(t), 0)
-	return p.String()
-}
-
 func TestPromisedFlags(t *testing.T) {
 	commands := []string{"envoy-rls", "kong-plugin", "weirctl"}
 	_, list, _ := strings.Cut(weirctl(t, "--help"), "Available Commands:")

@@ -11,6 +11,7 @@ import (
 
 	"gopkg.in/yaml.v3"
 
+	"github.com/weir-limiter/weir/internal/config/yamlfile"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
@@ -168,8 +169,9 @@ func (r *reader) runCommands(transcript string) {
 		command, want, _ := strings.Cut(step, "\n")
 		p := r.shell(command)
 		code := p.Wait(r.t)
-		pattern := strings.ReplaceAll(regexp.QuoteMeta(squeeze(want)), "…", ".*")
-		if code != 0 || !regexp.MustCompile("^"+pattern+"$").MatchString(squeeze(p.String())) {
+		pattern := strings.ReplaceAll(regexp.QuoteMeta(yamlfile.SingleSpaced(want)), "…", ".*")
+		printed := yamlfile.SingleSpaced(p.String())
+		if code != 0 || !regexp.MustCompile("^"+pattern+"$").MatchString(printed) {
 			r.t.Fatalf("$ %s\nexited with %d, and printed\n%s\nwant\n%s", command, code, p, want)
 		}
 	}

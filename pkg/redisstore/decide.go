@@ -191,8 +191,7 @@ func (s *Store) giveBack(ctx context.Context, giveUp time.Time, calls []*call, r
 			o.cost = -o.cost
 			o.at = c.at.UnixMicro()
 			o.expires = c.at.Add(c.results[i].Reset).UnixMicro()
-			// One key to a call, since the slot may be in motion.
-			refunds = place(refunds, 0, o, c.indices[i], func(a, b op) bool { return a.key == b.key })
+			refunds = place(refunds, 0, o, c.indices[i], sameKey)
 			undone = append(undone, o)
 			r.Peak = r.PeakBefore
 			if r.Allowed {

@@ -1,7 +1,6 @@
 package redisstore
 
 import (
-	"cmp"
 	"context"
 	"encoding/binary"
 	"slices"
@@ -104,11 +103,11 @@ func (s *Store) decideLocally(ctx context.Context, checks []engine.Check, unreac
 // localShare returns c with this replica's share of its limit, but with room
 // for one such request if the whole limit has.
 func (s *Store) localShare(c engine.Check) engine.Check {
-	least := min(c.Cost, cmp.Or(c.Limit.Burst, c.Limit.Count))
+	least := min(c.Cost, maxCost(c.Limit))
 	c.Limit.Count = s.share(c.Limit.Count)
 	c.Limit.Burst = s.share(c.Limit.Burst)
 	switch {
-	case least <= cmp.Or(c.Limit.Burst, c.Limit.Count):
+	case least <= maxCost(c.Limit):
 	case algorithm.Of(c.Limit.Algorithm).Option == algorithm.Burst:
 		c.Limit.Burst = least
 	default:

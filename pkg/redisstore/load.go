@@ -32,9 +32,10 @@ type load struct {
 
 func (l *load) add(c *call) {
 	l.ops += len(c.ops)
-	l.logWeight += l.weighLogs(c)
+	read := l.logs
 	for i := range c.ops {
-		if o := &c.ops[i]; o.logWeight() > 0 && !slices.Contains(l.logs, o.key) {
+		if o := &c.ops[i]; o.logWeight() > 0 && !slices.Contains(read, o.key) {
+			l.logWeight += o.logWeight()
 			l.logs = append(l.logs, o.key)
 		}
 	}

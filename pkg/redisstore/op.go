@@ -53,7 +53,14 @@ func (o op) isConditional() bool {
 }
 
 // neverFits reports whether o denies its request whatever its counter holds.
-func (o op) neverFits() bool { return !o.shadow && o.cost > cmp.Or(o.limit.Burst, o.limit.Count) }
+func (o op) neverFits() bool { return !o.shadow && o.cost > maxCost(o.limit) }
+
+// maxCost returns the largest cost that can ever have room under l. For a limit
+// that gives turns, that is more than its Capacity.
+func maxCost(l engine.Limit) int64 { return cmp.Or(l.Burst, l.Count) }
+
+// sameKey groups ops so that a slot in motion can serve each group.
+func sameKey(a, b op) bool { return a.key == b.key }
 
 func appendOps(ops []op, checks []engine.Check) []op {
 	for i := range checks {

@@ -39,7 +39,7 @@ func (s *Store) divide(calls []*call, ops []op) []*call {
 func divideByKey(c *call, waiting []*call) []*call {
 	var parts []*call
 	for i := range c.ops {
-		parts = place(parts, 0, c.ops[i], c.indices[i], func(a, b op) bool { return a.key == b.key })
+		parts = place(parts, 0, c.ops[i], c.indices[i], sameKey)
 	}
 	parts = append(parts, waiting...)
 	slices.SortStableFunc(parts, compareCalls)

@@ -179,9 +179,10 @@ func (l *loader) loadNode(parent *node, item *yaml.Node, f yamlfile.Fields) *nod
 
 // adviceOn says what to write for a value that has another tool's syntax, or returns "".
 func adviceOn(e rules.Entry) string {
-	_, notRange := netip.ParsePrefix(e.Value)
+	_, err := netip.ParsePrefix(e.Value)
+	isRange := err == nil
 	switch {
-	case notRange == nil && e.Key != "masked_remote_address":
+	case isRange && e.Key != "masked_remote_address":
 		return "is matched exactly, not as a range; use Envoy's masked_remote_address action and key, " +
 			"or a policy file with match: {ip: …}"
 	case strings.HasPrefix(e.Value, "^") || strings.Contains(e.Value, "/.*") || strings.Contains(e.Value, "]+"):

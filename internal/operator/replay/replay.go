@@ -89,10 +89,9 @@ func Run(ctx context.Context, opts Options, inputs []accesslog.Input) (Report, e
 	}
 	r := &replay{
 		Options: opts,
-		report: Report{Domain: opts.Domain.Name,
-			Rules: []*RuleReport{}},
-		rules:  map[*descriptors.Rule]*RuleReport{},
-		denied: top.NewSketch(sketchSize),
+		report:  Report{Domain: opts.Domain.Name, Rules: []*RuleReport{}},
+		rules:   map[*descriptors.Rule]*RuleReport{},
+		denied:  top.NewSketch(sketchSize),
 	}
 	r.store = engine.NewMemory(engine.MemoryOptions{
 		MaxCounters: opts.MaxCounters,
