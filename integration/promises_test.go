@@ -72,7 +72,7 @@ func TestPromisedVariables(t *testing.T) {
 	read := map[string]bool{}
 	// Some variables are read only if others are set.
 	for _, environment := range []string{
-		"",
+		"LIMIT_REQUEST_HEADERS_ENABLED=true",
 		"REDIS_TYPE=sentinel REDIS_TLS=true GRPC_SERVER_USE_TLS=true LIMIT_RESPONSE_HEADERS_ENABLED=true",
 		"CONFIG_TYPE=GRPC_XDS_SOTW CONFIG_GRPC_XDS_SERVER_USE_TLS=true TRACING_ENABLED=true USE_PROMETHEUS=true",
 	} {
@@ -80,7 +80,7 @@ func TestPromisedVariables(t *testing.T) {
 			read[name] = true
 			return strings.Join(firstGroups(`\b`+name+`=(\S+)`, environment), "")
 		}
-		_, _, _ = compat.Settings(getenv) // What is wrong with the values does not matter here.
+		_, _, _ = compat.Settings(getenv, nil) // What is wrong with the values does not matter here.
 		s := settings.Default()
 		testenv.Must(t, s.Parse(nil, getenv))
 	}

@@ -17,7 +17,7 @@ import (
 )
 
 func main() {
-	cfg, notes, err := readSettings()
+	cfg, notes, err := compat.Read(os.Args, os.Environ())
 	switch {
 	case errors.Is(err, settings.ErrHelp):
 		fmt.Print(settings.Help())
@@ -45,22 +45,6 @@ func main() {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
-}
-
-// readSettings lays flags and WEIR_ variables over our defaults or, if they name
-// no configuration, over envoyproxy/ratelimit's environment.
-func readSettings() (cfg settings.Settings, notes []string, err error) {
-	cfg = settings.Default()
-	if err := cfg.Parse(os.Args[1:], os.Getenv); err != nil || cfg.Config != "" {
-		return cfg, nil, err
-	}
-	if !compat.Wanted(os.Args[0], os.Getenv) {
-		return cfg, nil, errors.New("no configuration: name a file or directory with --config or WEIR_CONFIG")
-	}
-	if cfg, notes, err = compat.Settings(os.Getenv); err != nil {
-		return cfg, nil, err
-	}
-	return cfg, notes, cfg.Parse(os.Args[1:], os.Getenv)
 }
 
 func notify(sig os.Signal) <-chan os.Signal {

@@ -28,6 +28,9 @@ type Options struct {
 	// SpareDenied makes count_denied default to false in descriptor files, for
 	// calls that meet more than one limit.
 	SpareDenied bool
+	// CalendarMonths makes a descriptor file's fixed windows of a month follow
+	// the calendar in UTC, where they would otherwise last 30 days.
+	CalendarMonths bool
 	// LocalFallback makes on_store_failure default to local in descriptor
 	// files, for a gateway that cannot act on an error.
 	LocalFallback bool

@@ -48,10 +48,11 @@ func (l *loader) loadDocument(s yamlfile.Source, root *yaml.Node) {
 	}
 	domain := l.domainOf(s, root, true)
 	tree.Load(s, root, domain, tree.Options{
-		QuotaMode:     l.opts.QuotaMode,
-		SpareDenied:   l.opts.SpareDenied,
-		LocalFallback: l.opts.LocalFallback,
-		HadRules:      l.hadRules(domain.Name),
+		QuotaMode:      l.opts.QuotaMode,
+		SpareDenied:    l.opts.SpareDenied,
+		CalendarMonths: l.opts.CalendarMonths,
+		LocalFallback:  l.opts.LocalFallback,
+		HadRules:       l.hadRules(domain.Name),
 	})
 }
 

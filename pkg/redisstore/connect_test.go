@@ -2,6 +2,7 @@ package redisstore
 
 import (
 	"errors"
+	"fmt"
 	"path/filepath"
 	"reflect"
 	"regexp"
@@ -179,4 +180,34 @@ func TestDocumentedACLAndRotatedPassword(t *testing.T) {
 	awaitLimit(t, true, nil, s)
 	testenv.WriteFile(t, dir, "password", "second\r\n")
 	awaitLimit(t, false, nil, s)
+}
+
+func TestAuthFileMayNameTheUser(t *testing.T) {
+	t.Parallel()
+	r := testenv.StartRedis(t)
+	dir := t.TempDir()
+	addUser(t, r)
+	s := open(t, r.URL()+"?auth_file="+testenv.WriteFile(t, dir, "auth", "weir:wrong"), Options{})
+	awaitLimit(t, true, nil, s)
+	testenv.WriteFile(t, dir, "auth", " weir:first\n")
+	awaitLimit(t, false, nil, s)
+	testenv.Contains(t, r.Do(t, "client", "list"), "user=weir")
+
+	user, password, err := credentials{authFile: testenv.WriteFile(t, dir, "bare", "first\n")}.load()
+	testenv.Equal(t, "with no user", fmt.Sprintf("%q %q %v", user, password, err), `"" "first" <nil>`)
+}
+
+func TestFailoverBehindOneAddress(t *testing.T) {
+	t.Parallel()
+	old := testenv.StartRedis(t, "--protected-mode", "no")
+	promoted := testenv.StartRedis(t, "--protected-mode", "no")
+	service := testenv.StartLossyProxy(t, old.Addr)
+	s := open(t, "redis://"+service.Addr, Options{})
+	awaitLimit(t, false, nil, s)
+
+	service.Repoint(promoted.Addr)
+	old.Do(t, "replicaof", "127.0.0.1", testenv.Port(promoted.Addr)) // Its connections stay open.
+	testenv.Eventually(t, "a counter on the new master", func() bool {
+		return !decide(t, s, newClient(nil)).Degraded && len(promoted.Keys(t)) > 0
+	})
 }

@@ -21,9 +21,13 @@ import (
 // minDialTimeout leaves time for a name lookup however short the timeout is.
 const minDialTimeout = 500 * time.Millisecond
 
-type credentials struct{ username, password, passwordFile string }
+// credentials are given outright, or in a file: authFile holds PASSWORD or USER:PASSWORD.
+type credentials struct{ username, password, passwordFile, authFile string }
 
 func (c credentials) load() (username, password string, err error) {
+	if c.authFile != "" {
+		return c.loadAuthFile()
+	}
 	if c.passwordFile == "" {
 		return c.username, c.password, nil
 	}
@@ -32,6 +36,18 @@ func (c credentials) load() (username, password string, err error) {
 		return "", "", fmt.Errorf("password file: %w", err)
 	}
 	return c.username, strings.TrimRight(string(text), "\r\n"), nil
+}
+
+func (c credentials) loadAuthFile() (username, password string, err error) {
+	text, err := os.ReadFile(c.authFile)
+	if err != nil {
+		return "", "", fmt.Errorf("auth file: %w", err)
+	}
+	auth := strings.TrimSpace(string(text))
+	if username, password, found := strings.Cut(auth, ":"); found {
+		return username, password, nil
+	}
+	return c.username, auth, nil
 }
 
 func (c credentials) provide(context.Context) (username, password string, err error) {

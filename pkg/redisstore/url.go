@@ -155,6 +155,7 @@ func (e *endpoint) setOptions(query string) error {
 	options := map[string]*string{
 		"db":                     &db,
 		"proxy":                  &proxy,
+		"auth_file":              &e.auth.authFile,
 		"password_file":          &e.auth.passwordFile,
 		"sentinel_username":      &e.sentinelAuth.username,
 		"sentinel_password":      &e.sentinelAuth.password,

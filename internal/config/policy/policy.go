@@ -56,8 +56,10 @@ func (*Policy) IsPolicy() bool { return true }
 // Attributes implements rules.Format.
 func (p *Policy) Attributes() []string { return slices.Sorted(maps.Keys(p.attributes)) }
 
-// StatName implements rules.Format.
-func (*Policy) StatName(_ *rules.Call, m rules.Match) string { return m.Rule.Name }
+// StatNames implements rules.Format.
+func (*Policy) StatNames(_ *rules.Call, m rules.Match, _ bool) (detailed, own string) {
+	return m.Rule.Name, m.Rule.Name
+}
 
 // A tierSource is why a request has its tier.
 type tierSource uint8

@@ -19,10 +19,13 @@ type Format interface {
 	// Explain is Plan, and says why the plan is what it is.
 	Explain(call *Call, b Builder) (Explanation, error)
 
-	// These serve the methods of the same names on Domain and Plan.
+	// StatNames returns Plan.StatName, and the name that has no value of the
+	// request's. If flat, a dot within a key or value becomes an underscore.
+	StatNames(call *Call, m Match, flat bool) (detailed, own string)
+
+	// These serve the methods of the same names on Domain.
 	IsPolicy() bool
 	Attributes() []string
-	StatName(call *Call, m Match) string
 }
 
 // A Domain is the rules that answer calls under one name.

@@ -1,6 +1,8 @@
 package rules
 
 import (
+	"slices"
+
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
@@ -22,7 +24,7 @@ type Plan struct {
 	// unlimited rule.
 	Unlimited []int
 
-	// alternatives counts the descriptors in quota mode, with or without a limit.
+	// alternatives counts those of quota mode, with or without a limit.
 	alternatives int
 }
 
@@ -34,32 +36,45 @@ type Match struct {
 	// Shared reports that the counter is not one client's own.
 	Shared bool
 
-	role Role
+	role        Role
+	alternative int
+	mayBeSpared bool
 }
 
 // RoleOf returns the part that a match's check plays.
 func RoleOf(m Match) Role { return m.role }
 
+// MayBeSpared reports that the limiter holds back a match's charge, though it is
+// ChargeAlways, if its counter has room and another limit denies the request.
+func MayBeSpared(m Match) bool { return m.mayBeSpared }
+
+// SetMayBeSpared is for the format that made m.
+func SetMayBeSpared(m *Match, may bool) { m.mayBeSpared = may }
+
 // Allows reports whether the request passes, given the store's decision on
 // p.Checks. It differs from d.Allowed for descriptors in quota mode, which
-// deny only when every one of them is over its limit.
+// deny only when every one of them is over its limit. Those that have the same
+// backend_name and model_name_override are over if any of them is.
 func (p *Plan) Allows(d engine.Decision) bool {
 	if !d.Allowed || p.alternatives == 0 {
 		return d.Allowed
 	}
-	over := 0
+	hasRoom := slices.Repeat([]bool{true}, p.alternatives)
 	for i, m := range p.Matches {
 		if m.role == Alternative && !d.Results[i].Allowed {
-			over++
+			hasRoom[m.alternative] = false
 		}
 	}
-	return over < p.alternatives
+	return slices.Contains(hasRoom, true)
 }
 
 // StatName returns the name under which envoyproxy/ratelimit counts a match of
 // a descriptor file, less the domain. It is the rule's Name unless it is an
 // override, or detailed_metric or value_to_metric put request values in it.
-func (p *Plan) StatName(call *Call, m Match) string { return p.Domain.format.StatName(call, m) }
+func (p *Plan) StatName(call *Call, m Match) string {
+	detailed, _ := p.Domain.format.StatNames(call, m, false)
+	return detailed
+}
 
 // A Builder is a plan that a Format is filling in.
 type Builder struct{ *Plan }
@@ -77,7 +92,3 @@ func (b Builder) Add(check engine.Check, role Role, m Match) {
 	b.Checks = append(b.Checks, check)
 	b.Matches = append(b.Matches, m)
 }
-
-// CountAlternative notes one more descriptor in quota mode. One that adds no
-// check with that role is never over, and so lets the request pass.
-func (b Builder) CountAlternative() { b.alternatives++ }

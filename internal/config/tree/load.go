@@ -40,7 +40,7 @@ const (
 
 // Options are those of descriptors.Options that bear on descriptor files.
 type Options struct {
-	QuotaMode, SpareDenied, LocalFallback bool
+	QuotaMode, SpareDenied, CalendarMonths, LocalFallback bool
 	// HadRules means that the domain has rules in the configuration being replaced.
 	HadRules bool
 }
@@ -106,8 +106,10 @@ func (l *loader) loadDefaults(top yamlfile.Fields) {
 func (l *loader) plantTree() {
 	tuned := l.tuning.Apply(engine.Limit{Algorithm: usualAlgorithm})
 	l.Tree = &Tree{
-		quotaMode:   l.opts.QuotaMode,
-		spareDenied: l.opts.SpareDenied && l.countDenied == nil,
+		quotaMode:      l.opts.QuotaMode,
+		spareDenied:    l.opts.SpareDenied && l.countDenied == nil,
+		calendarMonths: l.opts.CalendarMonths,
+		flatNames:      map[*rules.Rule]string{},
 		override: rule{
 			Rule:  rules.Rule{Name: overrideName, QuotaMode: l.opts.QuotaMode},
 			check: l.checkOf(engine.Limit{Algorithm: tuned.Algorithm}),
@@ -140,6 +142,9 @@ func (l *loader) loadChildren(parent *node, list *yaml.Node, valueInStat bool) {
 			l.loadRateLimit(r, limit)
 			n.rule = r
 			l.domain.Rules = append(l.domain.Rules, &r.Rule)
+			if n.flatPath != n.path {
+				l.flatNames[&r.Rule] = n.flatPath
+			}
 			if valueInStat || r.detailedMetric {
 				l.valueInStat[&r.Rule] = r
 			}
@@ -159,12 +164,14 @@ func (l *loader) loadNode(parent *node, item *yaml.Node, f yamlfile.Fields) *nod
 		keyGlob:        match.NewGlob(e.Key),
 		valueGlob:      match.NewGlob(e.Value),
 		path:           pathPart(e),
+		flatPath:       flatten(pathPart(e)),
 		place:          l.PlaceOf(item),
 		shareThreshold: l.Boolean(f.Get("share_threshold"), "share_threshold"),
 		valueToMetric:  l.Boolean(f.Get("value_to_metric"), "value_to_metric"),
 	}
 	if parent.path != "" {
 		n.path = parent.path + "." + n.path
+		n.flatPath = parent.flatPath + "." + n.flatPath
 	}
 	if n.shareThreshold && !n.isWildcard() {
 		l.Errorf(f.Get("share_threshold"), "share_threshold is set on %s; expected a value with a *",

@@ -47,6 +47,9 @@ func (l *loader) loadRateLimit(r *rule, n *yaml.Node) {
 	case err != nil:
 		l.Errorf(n, "%v", err)
 	}
+	if f.Get("window") == nil && l.window == 0 {
+		limit = l.onCalendar(limit)
+	}
 	r.check = l.checkOf(limit)
 	r.Limits = map[string][]engine.Limit{"": {limit}}
 }

@@ -13,6 +13,7 @@ type node struct {
 	key, value         string // an empty value stands for any
 	keyGlob, valueGlob match.Glob
 	path               string // as in Rule.Name
+	flatPath           string // with dots only between its levels
 	place              yamlfile.Place
 	order              int // among its siblings
 	shareThreshold     bool

@@ -6,22 +6,23 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"strings"
+	"time"
 
 	"github.com/weir-limiter/weir/internal/config/rules"
-	"github.com/weir-limiter/weir/internal/config/secret"
 	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
 // A Tree is the descriptor files of one domain. It implements rules.Format.
 type Tree struct {
-	root                   node
-	quotaMode, spareDenied bool
+	root                                   node
+	quotaMode, spareDenied, calendarMonths bool
 	// override answers for descriptors that bring their own limit.
 	override rule
 	// valueInStat holds the rules whose statistics are named after a request's values.
 	valueInStat map[*rules.Rule]*rule
+	// flatNames holds the rules that have a dot in a key or value, by their names without.
+	flatNames map[*rules.Rule]string
 }
 
 // A rule is a descriptor's rate_limit.
@@ -109,42 +110,70 @@ func (t *Tree) appendLeaves(leaves []leaf, call *rules.Call) []leaf {
 // Plan implements rules.Format.
 func (t *Tree) Plan(call *rules.Call, b rules.Builder) error {
 	leaves := t.appendLeaves(make([]leaf, 0, 8), call)
+	var models alternatives
 	for i, l := range leaves {
+		d := &call.Descriptors[i]
 		b.Matched = b.Matched || l.rule != nil
+		origin := rules.Match{Descriptor: i, Shared: l.scope == engine.ScopeEveryone}
 		switch {
 		case l.rule != nil && l.rule.unlimited:
 			b.Unlimited = append(b.Unlimited, i)
 			continue
 		case l.rule == nil || isReplaced(l.rule, leaves):
 			if t.quotaMode {
-				b.CountAlternative()
+				models.numberOf(d, b)
 			}
 			continue
 		case l.rule.QuotaMode:
-			b.CountAlternative()
+			rules.SetAlternative(&origin, models.numberOf(d, b))
 		}
-		check, ok := l.checkFor(call, &call.Descriptors[i])
+		check, ok := t.checkFor(&l, call, d)
 		if !ok {
-			return fmt.Errorf("descriptor %d overrides its limit with no valid unit", i+1)
+			return fmt.Errorf("descriptor %d overrides its limit with no valid unit, or for over two years", i+1)
 		}
-		origin := rules.Match{Rule: &l.rule.Rule, Descriptor: i, Shared: l.scope == engine.ScopeEveryone}
+		if d.HasHits {
+			// It may be an amount that is spent already. One of 1 is likelier a request.
+			if check.Charge == engine.ChargeIfRoom && (t.spareDenied && check.Cost > 0 || check.Cost == 1) {
+				rules.SetMayBeSpared(&origin, true)
+			}
+			check.Charge = engine.ChargeAlways
+		}
+		origin.Rule = &l.rule.Rule
 		b.Add(check, l.rule.role(), origin)
 	}
-	if t.spareDenied && len(b.Checks) == 1 && b.Checks[0].Limit.Algorithm == usualAlgorithm {
-		b.Checks[0].Charge = engine.ChargeAlways // There is no other limit to spare.
+	if len(b.Checks) == 1 { // There is no other limit to spare.
+		rules.SetMayBeSpared(&b.Matches[0], false)
+		if t.spareDenied && b.Checks[0].Limit.Algorithm == usualAlgorithm {
+			b.Checks[0].Charge = engine.ChargeAlways
+		}
 	}
 	return nil
 }
 
+// alternatives holds the number that each model of a call was given.
+type alternatives map[rules.Model]int
+
+// numberOf returns the alternative that a descriptor in quota mode belongs to.
+func (a *alternatives) numberOf(d *rules.Descriptor, b rules.Builder) int {
+	model, named := rules.ModelOf(d)
+	if !named {
+		return b.NewAlternative()
+	}
+	if *a == nil {
+		*a = alternatives{}
+	}
+	if _, seen := (*a)[model]; !seen {
+		(*a)[model] = b.NewAlternative()
+	}
+	return (*a)[model]
+}
+
 // checkFor reports false for an override that is not valid.
-func (l *leaf) checkFor(call *rules.Call, d *rules.Descriptor) (check engine.Check, ok bool) {
+func (t *Tree) checkFor(l *leaf, call *rules.Call, d *rules.Descriptor) (check engine.Check, ok bool) {
 	check = l.rule.check
 	check.Subject = l.subject
 	check.Scope = l.scope
 	check.Cost = rules.CostOf(d, max(call.Hits, 1))
-	if d.HasHits {
-		check.Charge = engine.ChargeAlways // It may be an amount that is spent already.
-	}
 	if d.Override == nil {
 		return check, true
 	}
@@ -153,36 +182,21 @@ func (l *leaf) checkFor(call *rules.Call, d *rules.Descriptor) (check engine.Che
 	if most := algorithm.Of(check.Limit.Algorithm).MaxCount; most > 0 && check.Limit.Count > most {
 		check.Limit.Algorithm = engine.SlidingWindow
 	}
+	check.Limit = t.onCalendar(check.Limit)
 	return check, check.Limit.Validate() == nil
+}
+
+// onCalendar makes a fixed window of a month follow the calendar, if that was asked for.
+func (t *Tree) onCalendar(limit engine.Limit) engine.Limit {
+	month := engine.Limit{Algorithm: usualAlgorithm, Count: limit.Count, Period: engine.Month, Location: time.UTC}
+	if t.calendarMonths && limit.Algorithm == usualAlgorithm && limit.Window == month.Length() {
+		return month
+	}
+	return limit
 }
 
 func isReplaced(r *rule, leaves []leaf) bool {
 	return r.LimitName != "" && slices.ContainsFunc(leaves, func(l leaf) bool {
 		return l.rule != nil && slices.Contains(l.rule.replaces, r.LimitName)
 	})
-}
-
-// StatName implements rules.Format.
-func (t *Tree) StatName(call *rules.Call, m rules.Match) string {
-	r := t.valueInStat[m.Rule]
-	if r == nil {
-		return m.Rule.Name
-	}
-	d := &call.Descriptors[m.Descriptor]
-	reached := t.walk(nil, d.Entries)
-	parts := make([]string, len(d.Entries))
-	for i, e := range d.Entries {
-		if d.Override == nil && (reached[i].shareThreshold || !r.detailedMetric && !reached[i].valueToMetric) {
-			e.Value = reached[i].value
-		}
-		parts[i] = pathPart(e)
-	}
-	return strings.Join(parts, ".")
-}
-
-func pathPart(e rules.Entry) string {
-	if e.Value == "" {
-		return e.Key
-	}
-	return e.Key + "_" + secret.Conceal(e.Key, e.Value)
 }

@@ -2,7 +2,7 @@ package limiter
 
 import (
 	"context"
-	"math"
+	"slices"
 	"time"
 
 	"github.com/weir-limiter/weir/internal/config/rules"
@@ -56,10 +56,12 @@ func (a *Answer) reset() { *a = Answer{Plan: a.Plan, Outcomes: a.Outcomes[:0], A
 // Decide has store decide the answer's plan, and works out the rest.
 func (a *Answer) Decide(ctx context.Context, store engine.Store) error {
 	a.reset()
+	a.spare()
 	d, err := store.Decide(ctx, a.Checks)
 	if err != nil {
 		return err
 	}
+	a.recordOvershoots(ctx, store, d.Results)
 	a.At = d.At
 	a.Degraded = d.Degraded
 	a.Fallback = d.Fallback
@@ -116,7 +118,7 @@ func (a *Answer) refund(ctx context.Context, store engine.Store) {
 // summariseDenial sets Shown and RetryAfter. A retry needs room in every enforced
 // limit, and in any one alternative.
 func (a *Answer) summariseDenial(byAlternatives bool) {
-	soonestAlternative := time.Duration(math.MaxInt64)
+	waits := make([]time.Duration, rules.Alternatives(&a.Plan))
 	for i := range a.Outcomes {
 		o := &a.Outcomes[i]
 		switch o.Role {
@@ -124,15 +126,16 @@ func (a *Answer) summariseDenial(byAlternatives bool) {
 			// Even a limit with room may have none after counting this denial.
 			a.RetryAfter = max(a.RetryAfter, o.Result.RetryAfter)
 		case rules.Alternative:
-			soonestAlternative = min(soonestAlternative, o.Result.RetryAfter)
+			number := rules.AlternativeOf(o.Match)
+			waits[number] = max(waits[number], o.Result.RetryAfter)
 		}
 		denies := o.Objects() && (o.Role == rules.Enforced || byAlternatives)
 		if denies && (a.Shown == nil || o.Result.RetryAfter > a.Shown.Result.RetryAfter) {
 			a.Shown = o
 		}
 	}
-	if soonestAlternative < math.MaxInt64 {
-		a.RetryAfter = max(a.RetryAfter, soonestAlternative)
+	if len(waits) > 0 {
+		a.RetryAfter = max(a.RetryAfter, slices.Min(waits))
 	}
 }
 

@@ -2,7 +2,6 @@ package rls
 
 import (
 	"errors"
-	"time"
 
 	"google.golang.org/protobuf/encoding/protowire"
 
@@ -10,11 +9,6 @@ import (
 )
 
 var errMalformed = errors.New("the message is not a valid RateLimitRequest")
-
-const day = 24 * time.Hour
-
-// unitLengths is indexed by the protocol's unit, of which zero is unknown.
-var unitLengths = [...]time.Duration{0, time.Second, time.Minute, time.Hour, day, 30 * day, 365 * day, 7 * day}
 
 // A message is protobuf bytes, and the same bytes as a string, so that string
 // fields can share one allocation.
@@ -91,6 +85,7 @@ func decodeCall(wire []byte, call *descriptors.Call) error {
 }
 
 func decodeDescriptor(m message, d *descriptors.Descriptor) error {
+	var overridden overriddenPeriod
 	return m.each(func(f wireField) error {
 		switch {
 		case f.tag == bytesTag(1) && len(d.Entries) <= descriptors.MaxEntries:
@@ -100,15 +95,10 @@ func decodeDescriptor(m message, d *descriptors.Descriptor) error {
 			if d.Override == nil {
 				d.Override = &descriptors.Override{}
 			}
-			return decodeOverride(f.message, d.Override)
+			return decodeOverride(f.message, d.Override, &overridden)
 		case f.tag == bytesTag(3):
 			d.HasHits = true
-			return f.each(func(f wireField) error {
-				if f.tag == varintTag(1) {
-					d.Hits = f.number
-				}
-				return nil
-			})
+			return decodeWrapped(f.message, &d.Hits)
 		case f.tag == varintTag(4):
 			d.Refund = f.number != 0
 		}
@@ -128,17 +118,39 @@ func decodeEntry(m message, e *descriptors.Entry) error {
 	})
 }
 
-func decodeOverride(m message, o *descriptors.Override) error {
+// decodeWrapped reads a UInt32Value or a UInt64Value.
+func decodeWrapped[N uint32 | uint64](m message, value *N) error {
 	return m.each(func(f wireField) error {
+		if f.tag == varintTag(1) {
+			*value = N(f.number)
+		}
+		return nil
+	})
+}
+
+// An overriddenPeriod is what has been read of an override's window. Protobuf
+// lets a message come in several pieces.
+type overriddenPeriod struct {
+	period
+	hasMultiplier bool
+}
+
+func decodeOverride(m message, o *descriptors.Override, p *overriddenPeriod) error {
+	err := m.each(func(f wireField) error {
 		switch f.tag {
 		case varintTag(1):
 			o.Count = uint32(f.number)
 		case varintTag(2):
-			o.Window = 0
-			if uint32(f.number) < uint32(len(unitLengths)) {
-				o.Window = unitLengths[uint32(f.number)]
-			}
+			p.unit = unit(f.number)
+		case bytesTag(3):
+			p.hasMultiplier = true
+			return decodeWrapped(f.message, &p.multiplier)
 		}
 		return nil
 	})
+	o.Window = period{p.unit, 1}.window()
+	if p.hasMultiplier {
+		o.Window = p.window()
+	}
+	return err
 }

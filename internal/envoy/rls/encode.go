@@ -3,12 +3,10 @@ package rls
 import (
 	"math"
 	"slices"
-	"strconv"
 
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 	"google.golang.org/protobuf/encoding/protowire"
 
-	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/internal/core/reply"
@@ -54,42 +52,48 @@ func (s *Service) encode(x *exchange) []byte {
 	w := writer{x.out[:0]}
 	a := &x.answer
 	w.number(1, codeOf(!a.Allowed))
-	if a.Domain != nil && !a.Domain.IsPolicy() && !a.TooLong {
+	isDescriptorFile := a.Domain != nil && !a.Domain.IsPolicy()
+	if isDescriptorFile && !a.TooLong {
 		w.descriptorStatuses(a, len(x.call.Descriptors))
 	} else {
 		w.policyStatuses(a, len(x.call.Descriptors))
 	}
 
 	x.reply.Render(a)
-	if len(x.reply.Headers) == 0 && s.opts.LimitHeaders != nil {
-		x.reply.Headers = s.opts.LimitHeaders.appendTo(x.reply.Headers, a)
+	if isDescriptorFile && len(x.reply.Headers) == 0 {
+		x.reply.Headers = s.opts.LimitHeaders.appendForClient(x.reply.Headers, a)
 	}
-	for _, h := range x.reply.Headers {
-		header := w.open(3)
-		w.text(1, h.Name)
-		w.text(2, h.Value)
-		w.close(header)
+	w.headers(3, x.reply.Headers)
+	if isDescriptorFile {
+		w.headers(4, s.opts.LimitHeaders.Request.appendTo(nil, a))
 	}
 	if len(x.reply.Body) > 0 {
 		w.b = protowire.AppendBytes(protowire.AppendVarint(w.b, bytesTag(5)), x.reply.Body)
 	}
-	w.metadata(&x.call, a, s.opts.EchoMetadata)
+	w.metadata(&x.call, a, &s.opts)
 	x.out = w.b
 	return w.b
 }
 
-// policyStatuses gives every descriptor the request's answer.
-func (w *writer) policyStatuses(a *limiter.Answer, count int) {
-	first := len(w.b)
-	status := w.open(2)
-	w.number(1, codeOf(a.Over))
-	if a.Shown != nil {
-		w.limit(a.Shown, reply.ShownSeconds(a))
+func (w *writer) headers(field protowire.Number, headers []reply.Header) {
+	for _, h := range headers {
+		header := w.open(field)
+		w.text(1, h.Name)
+		w.text(2, h.Value)
+		w.close(header)
 	}
-	w.close(status)
-	one := w.b[first:]
-	for range count - 1 {
-		w.b = append(w.b, one...)
+}
+
+// policyStatuses gives every descriptor the request's verdict. Only the first
+// has the limit, since Envoy's own headers list each status that has one.
+func (w *writer) policyStatuses(a *limiter.Answer, count int) {
+	for descriptor := range count {
+		status := w.open(2)
+		w.number(1, codeOf(a.Over))
+		if descriptor == 0 && a.Shown != nil {
+			w.limit(a.Shown, reply.ShownSeconds(a))
+		}
+		w.close(status)
 	}
 }
 
@@ -121,16 +125,20 @@ func resetSeconds(o *limiter.Outcome) int64 {
 	return reply.ResetSeconds(o.Result.Reset)
 }
 
-// limit writes the rest of a status. A window that is not one of the protocol's
-// units gets the unit UNKNOWN.
+// limit writes the rest of a status.
 func (w *writer) limit(o *limiter.Outcome, resetSeconds int64) {
 	if o.Counted {
-		unit := max(0, slices.Index(unitLengths[:], o.Check.Limit.Length()))
+		p := periodOf(o.Check.Limit.Length())
 		limit := w.open(2)
 		w.number(1, uint64(min(o.Check.Limit.Count, math.MaxUint32)))
-		w.number(2, uint64(unit))
+		w.number(2, uint64(p.unit))
 		if name := o.Rule.LimitName; name != "" {
 			w.text(3, name)
+		}
+		if p.multiplier != 1 {
+			multiplier := w.open(4)
+			w.number(1, uint64(p.multiplier))
+			w.close(multiplier)
 		}
 		w.close(limit)
 		w.number(3, uint64(min(o.Result.Remaining(), math.MaxUint32)))
@@ -138,36 +146,4 @@ func (w *writer) limit(o *limiter.Outcome, resetSeconds int64) {
 	reset := w.open(4)
 	w.number(1, uint64(resetSeconds))
 	w.close(reset)
-}
-
-// LimitHeaders names the headers that envoyproxy/ratelimit adds when
-// LIMIT_RESPONSE_HEADERS_ENABLED is set.
-type LimitHeaders struct{ Limit, Remaining, Reset string }
-
-// appendTo describes the last ordinary descriptor that is over its limit, else
-// the first with least left.
-func (names *LimitHeaders) appendTo(headers []reply.Header, a *limiter.Answer) []reply.Header {
-	if a.Domain == nil || a.Domain.IsPolicy() {
-		return headers
-	}
-	var shown *limiter.Outcome
-	least := int64(math.MaxInt64)
-	for i := range a.Outcomes {
-		switch o := &a.Outcomes[i]; {
-		case !o.Counted:
-		case o.Role == rules.Enforced && o.Objects():
-			shown = o
-			least = 0
-		case o.Result.Remaining() < least:
-			shown = o
-			least = o.Result.Remaining()
-		}
-	}
-	if shown == nil {
-		return headers
-	}
-	return append(headers,
-		reply.Header{Name: names.Limit, Value: strconv.FormatInt(shown.Result.Limit, 10)},
-		reply.Header{Name: names.Remaining, Value: strconv.FormatInt(shown.Result.Remaining(), 10)},
-		reply.Header{Name: names.Reset, Value: strconv.FormatInt(resetSeconds(shown), 10)})
 }

@@ -30,10 +30,14 @@ type Options struct {
 	Store   engine.Store
 	Config  func() *descriptors.Config
 
-	// LimitHeaders apply to descriptor files that list no header style.
-	LimitHeaders *LimitHeaders
+	// LimitHeaders apply to descriptor files. A file's own header styles take
+	// the place of those for the client.
+	LimitHeaders LimitHeaders
 	// EchoMetadata returns a descriptor file's call and metadata to Envoy.
 	EchoMetadata bool
+	// HideShadows keeps a descriptor file's shadow denials out of the metadata,
+	// as envoyproxy/ratelimit does.
+	HideShadows bool
 
 	// OnAnswer sees every decision; a is incomplete if err is set.
 	OnAnswer func(call *descriptors.Call, a *limiter.Answer, err error)

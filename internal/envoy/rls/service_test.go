@@ -74,7 +74,7 @@ func TestReferenceAnswers(t *testing.T) {
 				defer store.Close()
 				r.Store = store
 			}
-			s := serviceOf(r, Options{})
+			s := serviceOf(r, Options{HideShadows: true})
 			calls := 0
 			for line := range strings.Lines(testenv.ReadFile(t, "testdata/reference/calls.jsonl")) {
 				var c struct{ Call, Answer json.RawMessage }
@@ -101,7 +101,7 @@ func TestPolicyAnswer(t *testing.T) {
 	call := descriptor("user", "") + "," + descriptor("path", "")
 	const status = "{'code':'%[1]s','currentLimit':{'name':'a','requestsPerUnit':6,'unit':'MINUTE'}," +
 		"'durationUntilReset':'10s'}"
-	const answer = "{'overallCode':'%[1]s','statuses':[" + status + "," + status +
+	const answer = "{'overallCode':'%[1]s','statuses':[" + status + ",{'code':'%[1]s'}" +
 		"],'dynamicMetadata':{'rule':'a','tier':'anonymous','shadow_denied':'trial'}%[2]s}"
 	expect(t, s, call, fmt.Sprintf(answer, "OK", ""))
 	body, err := json.Marshal([]byte(`{"error":{"code":"rate_limit_exceeded","message":"Rate limit exceeded: 6 ` +
@@ -117,7 +117,8 @@ func TestDescriptorCosts(t *testing.T) {
 	s := serviceOf(limitertest.New(t,
 		"{domain: api, descriptors: [{key: k, rate_limit: {window: 30s, requests_per_unit: 10}}]}"), Options{})
 	answer := func(code string, remaining int) string {
-		return fmt.Sprintf("{'overallCode':'%s','statuses':[{'code':'%[1]s','currentLimit':{'requestsPerUnit':10},"+
+		return fmt.Sprintf("{'overallCode':'%s','statuses':[{'code':'%[1]s',"+
+			"'currentLimit':{'requestsPerUnit':10,'unit':'SECOND','unitMultiplier':30},"+
 			"'limitRemaining':%d,'durationUntilReset':'30s'}]}", code, remaining)
 	}
 	expect(t, s, descriptor("k", ",'hitsAddend':5,'isNegativeHits':true"), answer("OK", 10))
@@ -135,7 +136,11 @@ func TestLimitHeadersAndMetadata(t *testing.T) {
 		{key: b, rate_limit: {unit: hour, requests_per_unit: 5}, metadata: {plan: {name: tin, size: 2}}},
 		{key: c, rate_limit: {unit: day, requests_per_unit: 0}, quota_mode: true, metadata: {lost: true}},
 		{key: d, rate_limit: {unit: day, requests_per_unit: 0}, quota_mode: true, shadow_mode: true}]}`),
-		Options{EchoMetadata: true, LimitHeaders: &LimitHeaders{"L", "Left", "Reset"}})
+		Options{
+			EchoMetadata: true,
+			HideShadows:  true,
+			LimitHeaders: LimitHeaders{Response: &HeaderNames{"L", "Left", "Reset"}},
+		})
 	got := response(t, post(s, strings.ReplaceAll("{'domain':'api','hitsAddend':2,'descriptors':["+
 		descriptor("a", ",'hitsAddend':1")+","+descriptor("b", "")+","+descriptor("c", "")+","+descriptor("d", "")+"]}",
 		"'", `"`)).Body.String())

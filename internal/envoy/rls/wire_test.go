@@ -2,12 +2,13 @@ package rls
 
 import (
 	"bytes"
-	"cmp"
 	"fmt"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
+	ratelimitv3 "github.com/envoyproxy/go-control-plane/envoy/extensions/common/ratelimit/v3"
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 	"google.golang.org/protobuf/proto"
 
@@ -33,26 +34,30 @@ func describeCall(call *descriptors.Call) string {
 
 func describeRequest(request *rlsv3.RateLimitRequest) string {
 	text := fmt.Sprintf("%q %d", request.GetDomain(), request.GetHitsAddend())
-	windows := map[string]string{
-		"SECOND": "1s",
-		"MINUTE": "1m0s",
-		"HOUR":   "1h0m0s",
-		"DAY":    "24h0m0s",
-		"MONTH":  "720h0m0s",
-		"YEAR":   "8760h0m0s",
-		"7":      "168h0m0s",
-		"WEEK":   "168h0m0s",
-	}
 	for _, d := range request.GetDescriptors() {
 		text += fmt.Sprintf(" [%v %d %v", d.GetHitsAddend() != nil, d.GetHitsAddend().GetValue(), d.GetIsNegativeHits())
 		if l := d.GetLimit(); l != nil {
-			text += fmt.Sprint(" ", l.GetRequestsPerUnit(), "/", cmp.Or(windows[l.GetUnit().String()], "0s"))
+			text += fmt.Sprint(" ", l.GetRequestsPerUnit(), "/", windowOf(l))
 		}
 		for _, e := range d.GetEntries() {
 			text += fmt.Sprintf(" %q=%q", e.GetKey(), e.GetValue())
 		}
 	}
 	return text
+}
+
+func windowOf(l *ratelimitv3.RateLimitDescriptor_RateLimitOverride) time.Duration {
+	seconds := map[string]int64{
+		"SECOND": 1, "MINUTE": 60, "HOUR": 3600, "DAY": 86400,
+		"7": 7 * 86400, "WEEK": 7 * 86400, "MONTH": 30 * 86400, "YEAR": 365 * 86400,
+	}[l.GetUnit().String()]
+	if l.GetUnitMultiplier() != nil {
+		seconds *= int64(l.GetUnitMultiplier().GetValue())
+	}
+	if seconds > 732*86400 {
+		return 0
+	}
+	return time.Duration(seconds) * time.Second
 }
 
 // FuzzWire holds our decoder to the generated one, and has the generated one
@@ -66,6 +71,8 @@ func FuzzWire(f *testing.F) {
 			`"isNegativeHits":true}]}`,
 		`{"domain":"d","descriptors":[{"hitsAddend":0,"limit":{"requestsPerUnit":7,"unit":"YEAR"}},` +
 			`{"limit":{"unit":99}}]}`,
+		`{"domain":"d","descriptors":[{"limit":{"unit":"SECOND","unitMultiplier":30}},` +
+			`{"limit":{"unit":"YEAR","unitMultiplier":4294967295}},{"limit":{"unit":"DAY","unitMultiplier":0}}]}`,
 	} {
 		wire, err := readJSON(strings.NewReader(text))
 		testenv.Must(f, err)

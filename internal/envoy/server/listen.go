@@ -110,15 +110,9 @@ func (s *server) listenForStats(l *listeners) error {
 	if s.stats == nil || s.Stats.PrometheusAddr == "" {
 		return nil
 	}
-	collector, err := s.stats.Collector()
-	if err != nil {
-		return err
-	}
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector)
-	metrics := promhttp.HandlerFor(prometheus.Gatherers{registry, s.metrics.Registry},
+	metrics := promhttp.HandlerFor(prometheus.Gatherers{s.stats, s.metrics.Registry},
 		promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError})
-	_, err = l.serveHTTP("Prometheus", s.Stats.PrometheusAddr, func(net.Addr) http.Handler {
+	_, err := l.serveHTTP("Prometheus", s.Stats.PrometheusAddr, func(net.Addr) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if r.URL.Path == s.Stats.PrometheusPath {
 				metrics.ServeHTTP(w, r)

@@ -53,7 +53,7 @@ func Run(cfg settings.Settings, log *slog.Logger, signals Signals) error {
 		log.Warn("shadow mode is on, so no request will be denied")
 	}
 	if cfg.Stats != nil {
-		s.stats = hitstats.New(*cfg.Stats)
+		s.stats = hitstats.New(*cfg.Stats, log)
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	var background sync.WaitGroup
@@ -76,6 +76,7 @@ func Run(cfg settings.Settings, log *slog.Logger, signals Signals) error {
 		Config:       s.source.Config,
 		LimitHeaders: cfg.LimitHeaders,
 		EchoMetadata: cfg.EchoMetadata,
+		HideShadows:  cfg.HideShadows,
 	}
 	if s.stats != nil {
 		opts.OnAnswer = s.stats.CountAnswer

@@ -100,6 +100,12 @@ func Help() string {
 	return introduction + defaults.flags().FlagUsagesWrapped(100) + conclusion
 }
 
+// TakesNextArgument reports whether arg is a flag whose value must follow it.
+func TakesNextArgument(arg string) bool {
+	flag := new(Settings).flags().Lookup(strings.TrimLeft(arg, "-"))
+	return strings.HasPrefix(arg, "-") && flag != nil && flag.NoOptDefVal == ""
+}
+
 // Parse applies WEIR_ variables, and then the command line, over s.
 func (s *Settings) Parse(args []string, getenv func(string) string) error {
 	f := s.flags()

@@ -46,7 +46,9 @@ type Settings struct {
 
 	Shadow       bool
 	EchoMetadata bool
-	LimitHeaders *rls.LimitHeaders
+	// HideShadows and LimitHeaders are as in rls.Options.
+	HideShadows  bool
+	LimitHeaders rls.LimitHeaders
 	Health       Health
 
 	LogLevel  slog.Level

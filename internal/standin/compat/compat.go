@@ -5,7 +5,6 @@ package compat
 import (
 	"errors"
 	"log/slog"
-	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
@@ -20,16 +19,10 @@ import (
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
 
-// Wanted reports whether a server that was given no configuration of its own
-// was started as envoyproxy/ratelimit would be.
-func Wanted(program string, getenv func(string) string) bool {
-	return getenv("RUNTIME_ROOT") != "" || getenv("CONFIG_TYPE") != "" || filepath.Base(program) == "ratelimit"
-}
-
-// Settings returns what the environment asks for, and a note for each variable
-// that is set but has no effect.
-func Settings(getenv func(string) string) (s settings.Settings, notes []string, err error) {
-	e := &env{get: getenv}
+// Settings returns what the environment asks for, and a note for each of the
+// named variables that seems meant for this server but has no effect.
+func Settings(getenv func(string) string, names []string) (s settings.Settings, notes []string, err error) {
+	e := &env{getenv: getenv, read: map[string]bool{}}
 	s = settings.Default()
 	e.listeners(&s)
 	e.config(&s)
@@ -37,6 +30,7 @@ func Settings(getenv func(string) string) (s settings.Settings, notes []string, 
 	e.replies(&s)
 	e.telemetry(&s)
 	e.noteIgnored()
+	e.noteUnread(names)
 	return s, e.notes, errors.Join(e.errs...)
 }
 
@@ -71,10 +65,11 @@ func (e *env) listeners(s *settings.Settings) {
 
 func (e *env) config(s *settings.Settings) {
 	s.Load = descriptors.Options{
-		EveryFile:    true,
-		MergeDomains: e.boolean("MERGE_DOMAIN_CONFIG", false),
-		QuotaMode:    e.boolean("QUOTA_MODE", false),
-		SpareDenied:  e.boolean("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT", false),
+		EveryFile:      true,
+		MergeDomains:   e.boolean("MERGE_DOMAIN_CONFIG", false),
+		QuotaMode:      e.boolean("QUOTA_MODE", false),
+		SpareDenied:    e.boolean("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT", false),
+		CalendarMonths: e.boolean("USE_CALENDAR_MONTH_RATE_LIMIT", false),
 	}
 	if e.choice("CONFIG_TYPE", "file", "grpc_xds_sotw") == "file" {
 		s.Config = filepath.Join(e.text("RUNTIME_ROOT", "/srv/runtime_data/current"), e.get("RUNTIME_SUBDIRECTORY"),
@@ -106,100 +101,26 @@ func (e *env) config(s *settings.Settings) {
 	}
 }
 
-func (e *env) store(s *settings.Settings) {
-	if e.choice("BACKEND_TYPE", "redis", "memcache") != "redis" {
-		e.failf("BACKEND_TYPE=memcache is not supported; Weir keeps its counters in Redis, so set REDIS_URL instead")
-	}
-	if e.boolean("REDIS_PERSECOND", false) {
-		e.failf("REDIS_PERSECOND is not supported; unset it to keep every counter in the Redis at REDIS_URL")
-	}
-	s.Store.RedisURL = e.redisURL()
-	s.Store.KeyPrefix = e.get("CACHE_KEY_PREFIX")
-	// There it bounds only dialling, and a slow Redis is waited for. A second is
-	// patient, yet notices a failover in time.
-	s.Store.RedisTimeout = time.Second
-	if timeout := e.duration("REDIS_TIMEOUT", 0); timeout > 0 {
-		s.Store.RedisTimeout = min(timeout, time.Second)
-	}
-}
-
-func (e *env) redisURL() string {
-	scheme := "redis"
-	query := url.Values{}
-	if e.boolean("REDIS_TLS", false) {
-		scheme = "rediss"
-		for option, name := range map[string]string{
-			"tls_ca":   "REDIS_TLS_CACERT",
-			"tls_cert": "REDIS_TLS_CLIENT_CERT",
-			"tls_key":  "REDIS_TLS_CLIENT_KEY",
-		} {
-			if file := e.get(name); file != "" {
-				query.Set(option, file)
-			}
-		}
-		if e.boolean("REDIS_TLS_SKIP_HOSTNAME_VERIFICATION", false) {
-			query.Set("tls_insecure", "true")
-		}
-	}
-
-	address := e.text("REDIS_URL", "/var/run/nutcracker/ratelimit.sock")
-	givenScheme, rest, isURL := strings.Cut(address, "://")
-	switch kind := e.choice("REDIS_TYPE", "single", "sentinel", "cluster"); {
-	case kind == "sentinel":
-		master, sentinels, found := strings.Cut(address, ",")
-		if !found {
-			e.failf("with REDIS_TYPE=sentinel, REDIS_URL must be MASTER,HOST:PORT,...")
-		}
-		scheme += "+sentinel"
-		address = sentinels + "/" + url.PathEscape(master)
-		if user, password := splitAuth(e.get("REDIS_SENTINEL_AUTH")); password != "" {
-			query.Set("sentinel_username", user)
-			query.Set("sentinel_password", password)
-		}
-	case kind == "cluster":
-		scheme += "+cluster"
-		address = strings.ReplaceAll(address, "redis://", "")
-	case isURL:
-		address = rest
-		if givenScheme != "redis" {
-			scheme = givenScheme
-		}
-	case e.choice("REDIS_SOCKET_TYPE", "unix", "tcp", "tcp4", "tcp6") == "unix":
-		path, _ := filepath.Abs(address)
-		if strings.Contains(address, ":") && !strings.Contains(address, "/") {
-			e.failf("REDIS_URL looks like HOST:PORT, but REDIS_SOCKET_TYPE is unix; set it to tcp")
-		}
-		scheme = "unix"
-		address = (&url.URL{Path: path}).EscapedPath()
-	}
-
-	if user, password := splitAuth(e.get("REDIS_AUTH")); password != "" && !strings.Contains(address, "@") {
-		address = url.UserPassword(user, password).String() + "@" + address
-	}
-	separator := "?"
-	if strings.Contains(address, "?") {
-		separator = "&"
-	}
-	return strings.TrimSuffix(scheme+"://"+address+separator+query.Encode(), separator)
-}
-
-// splitAuth reads "password" or "user:password".
-func splitAuth(auth string) (user, password string) {
-	if user, password, found := strings.Cut(auth, ":"); found {
-		return user, password
-	}
-	return "", auth
-}
-
 func (e *env) replies(s *settings.Settings) {
 	s.Shadow = e.boolean("SHADOW_MODE", false)
 	s.EchoMetadata = e.boolean("RESPONSE_DYNAMIC_METADATA", false)
-	if e.boolean("LIMIT_RESPONSE_HEADERS_ENABLED", false) {
-		s.LimitHeaders = &rls.LimitHeaders{
-			Limit:     e.text("LIMIT_LIMIT_HEADER", "RateLimit-Limit"),
-			Remaining: e.text("LIMIT_REMAINING_HEADER", "RateLimit-Remaining"),
-			Reset:     e.text("LIMIT_RESET_HEADER", "RateLimit-Reset"),
-		}
+	s.HideShadows = true
+	s.LimitHeaders = rls.LimitHeaders{
+		Response: e.headerNames("LIMIT_RESPONSE_HEADERS_ENABLED", "LIMIT_"),
+		Request:  e.headerNames("LIMIT_REQUEST_HEADERS_ENABLED", "LIMIT_REQUEST_"),
+		PerUnit:  e.boolean("LIMIT_PER_UNIT_HEADERS_ENABLED", false),
+	}
+}
+
+// headerNames returns nil unless the variable called enabled is true.
+func (e *env) headerNames(enabled, prefix string) *rls.HeaderNames {
+	if !e.boolean(enabled, false) {
+		return nil
+	}
+	return &rls.HeaderNames{
+		Limit:     e.text(prefix+"LIMIT_HEADER", "RateLimit-Limit"),
+		Remaining: e.text(prefix+"REMAINING_HEADER", "RateLimit-Remaining"),
+		Reset:     e.text(prefix+"RESET_HEADER", "RateLimit-Reset"),
 	}
 }
 
@@ -234,6 +155,7 @@ func (e *env) telemetry(s *settings.Settings) {
 func (e *env) stats() *hitstats.Options {
 	o := &hitstats.Options{
 		NearLimitRatio: float32(e.number("NEAR_LIMIT_RATIO", 0.8)),
+		FlatNames:      e.boolean("SANITIZE_DESCRIPTOR_METRIC_DOTS", false),
 		Tags:           e.pairs("EXTRA_TAGS", ":"),
 		DogStatsD:      e.boolean("USE_DOG_STATSD", false),
 		FlushInterval:  max(e.duration("STATS_FLUSH_INTERVAL", 10*time.Second), 10*time.Millisecond),

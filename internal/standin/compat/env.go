@@ -12,9 +12,15 @@ import (
 // env reads variables, and gathers what is wrong with them. An empty variable
 // counts as unset.
 type env struct {
-	get   func(string) string
-	errs  []error
-	notes []string
+	getenv func(string) string
+	read   map[string]bool
+	errs   []error
+	notes  []string
+}
+
+func (e *env) get(name string) string {
+	e.read[name] = true
+	return e.getenv(name)
 }
 
 func (e *env) failf(format string, args ...any) {

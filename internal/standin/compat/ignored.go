@@ -1,6 +1,10 @@
 package compat
 
-import "strings"
+import (
+	"regexp"
+	"slices"
+	"strings"
+)
 
 // ignored lists the variables that have no effect, by reason.
 var ignored = []struct{ names, reason string }{
@@ -9,6 +13,7 @@ var ignored = []struct{ names, reason string }{
 			"REDIS_CLUSTER_PIPELINE_PARALLELISM",
 		"calls are batched on one connection to each Redis master",
 	},
+	{"REDIS_CLOSE_CONNECTION_ON_READONLY_ERROR", "such a connection is always replaced"},
 	{"LOCAL_CACHE_SIZE_IN_BYTES", "denials are always remembered, for up to a second"},
 	{"EXPIRATION_JITTER_MAX_SECONDS", "a key expires when its window ends"},
 	{
@@ -50,5 +55,25 @@ func (e *env) noteIgnored() {
 	if !e.boolean("RUNTIME_IGNOREDOTFILES", true) {
 		e.notes = append(e.notes,
 			"RUNTIME_IGNOREDOTFILES=false has no effect: names that start with a dot are always skipped")
+	}
+}
+
+var (
+	// Newer versions of envoyproxy/ratelimit keep adding variables with names like these.
+	familiarName = regexp.MustCompile(`^(REDIS|MEMCACHE|GRPC|LIMIT|RUNTIME|CONFIG|XDS|USE|ENABLE|DISABLE|STATSD?|` +
+		`DOG_STATSD|PROMETHEUS|TRACING|LOG|LOCAL_CACHE|CACHE_KEY|HEALTHY)_|RATE_?LIMIT|DESCRIPTOR|QUOTA|SHADOW|HITS`)
+	// Kubernetes sets these for each Service, and gRPC's library and Weir read their own.
+	foreignName = regexp.MustCompile(`_SERVICE_(HOST|PORT)|_PORT$|_PORT_\d+_|^GRPC_(GO|EXPERIMENTAL)_|^WEIR_`)
+	// Every manifest has these, and nothing is lost where they are not read.
+	harmlessNames = []string{"RUNTIME_ROOT", "RUNTIME_SUBDIRECTORY", "RUNTIME_WATCH_ROOT", "REDIS_SOCKET_TYPE"}
+)
+
+// noteUnread comes last, once every variable that has an effect has been read.
+func (e *env) noteUnread(names []string) {
+	for _, name := range slices.Sorted(slices.Values(names)) {
+		seemsOurs := familiarName.MatchString(name) && !foreignName.MatchString(name)
+		if seemsOurs && !e.read[name] && !slices.Contains(harmlessNames, name) && e.get(name) != "" {
+			e.notes = append(e.notes, name+" has no effect: Weir does not know it, or the feature that it tunes is off")
+		}
 	}
 }

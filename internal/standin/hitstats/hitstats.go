@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"log/slog"
 	"maps"
 	"net/http"
 	"regexp"
@@ -16,7 +17,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/weir-limiter/weir/internal/base/display"
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
@@ -25,6 +29,8 @@ import (
 type Options struct {
 	NearLimitRatio float32
 	Tags           map[string]string
+	// FlatNames makes the dots within a descriptor's keys and values underscores.
+	FlatNames bool
 
 	StatsDAddr     string
 	UDP, DogStatsD bool
@@ -61,11 +67,12 @@ const (
 	nearLimit
 	overLimit
 	shadowMode
+	negativeHits
 	domainNotFound
 )
 
 var hitSuffixes = [...]string{
-	"total_hits", "within_limit", "near_limit", "over_limit", "shadow_mode", "domain_not_found",
+	"total_hits", "within_limit", "near_limit", "over_limit", "shadow_mode", "total_negative_hits", "domain_not_found",
 }
 
 // A name has no rule if it stands for an unknown domain.
@@ -79,6 +86,9 @@ type hits struct {
 // Stats are safe for concurrent use.
 type Stats struct {
 	opts Options
+	// These are nil unless the statistics go to Prometheus.
+	exporter *exporter
+	timer    prometheus.Observer
 
 	loads, loadErrors, redisErrors, serviceErrors, globalShadow, requests atomic.Int64
 	byMilliseconds                                                        [maxMilliseconds + 1]atomic.Int64
@@ -88,8 +98,20 @@ type Stats struct {
 	requestNames int
 }
 
-// New returns empty statistics.
-func New(opts Options) *Stats { return &Stats{opts: opts, byName: map[name]*hits{}} }
+// New returns empty statistics. A mapper file that cannot be used is only logged.
+func New(opts Options, log *slog.Logger) *Stats {
+	s := &Stats{opts: opts, byName: map[name]*hits{}}
+	if opts.PrometheusAddr == "" {
+		return s
+	}
+	var err error
+	if s.exporter, err = newExporter(opts); err != nil {
+		log.Warn("PROMETHEUS_MAPPER_YAML cannot be used, so metrics have their default names",
+			"file", opts.MapperFile, "error", err)
+	}
+	s.timer = s.exporter.timer()
+	return s
+}
 
 // CountLoad counts an attempt to load the configuration.
 func (s *Stats) CountLoad(err error) {
@@ -104,6 +126,9 @@ func (s *Stats) CountLoad(err error) {
 func (s *Stats) CountGRPC(elapsed time.Duration) {
 	s.requests.Add(1)
 	s.byMilliseconds[min(elapsed.Milliseconds(), maxMilliseconds)].Add(1)
+	if s.timer != nil {
+		s.timer.Observe(float64(elapsed.Milliseconds()))
+	}
 }
 
 // CountAnswer counts the hits of one decision.
@@ -123,19 +148,19 @@ func (s *Stats) CountAnswer(call *descriptors.Call, a *limiter.Answer, err error
 	}
 	for i := range a.Outcomes {
 		o := &a.Outcomes[i]
-		if o.Check.Cost < 0 {
-			continue
-		}
-		own := name{a.Domain.Name, o.Rule.Name}
-		detailed := name{a.Domain.Name, a.StatName(call, o.Match)}
+		detailed, own := rules.FormatOf(a.Domain).StatNames(call, o.Match, s.opts.FlatNames)
 		if detailed != own {
-			detailed.rule = display.Clip(detailed.rule)
+			detailed = display.Clip(detailed)
 		}
-		s.hits(detailed, own).count(o, s.opts.NearLimitRatio)
+		s.hits(name{a.Domain.Name, detailed}, name{a.Domain.Name, own}).count(o, s.opts.NearLimitRatio)
 	}
 }
 
 func (h *hits) count(o *limiter.Outcome, nearLimitRatio float32) {
+	if o.Check.Cost < 0 {
+		h.counts[negativeHits].Add(-o.Check.Cost)
+		return
+	}
 	r := o.Result
 	cost := o.Check.Cost
 	after := r.Used
@@ -209,8 +234,11 @@ func (s *Stats) counters() map[string]int64 {
 	defer s.mu.RUnlock()
 	for name, h := range s.byName {
 		for kind, suffix := range hitSuffixes {
-			if (hitKind(kind) == domainNotFound) == (name.rule == "") {
-				values[h.stem+"."+suffix] += h.counts[kind].Load()
+			count := h.counts[kind].Load()
+			// Few rules see refunds, and older mapper files would give each rule's a name of its own.
+			unused := hitKind(kind) == negativeHits && count == 0
+			if (hitKind(kind) == domainNotFound) == (name.rule == "") && !unused {
+				values[h.stem+"."+suffix] += count
 			}
 		}
 	}

@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"github.com/prometheus/statsd_exporter/pkg/clock"
 
 	"github.com/weir-limiter/weir/internal/testing/limitertest"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
@@ -29,7 +29,8 @@ func count(t *testing.T, r *limitertest.Rig, s *Stats, attributes string, hits u
 func counted(t *testing.T, opts Options) *Stats {
 	opts.NearLimitRatio = 0.8
 	r := limitertest.New(t, config)
-	s := New(opts)
+	opts.PrometheusAddr = "unused"
+	s := New(opts, r.Logger())
 	for _, hits := range []uint32{7, 2, 4, 1} {
 		count(t, r, s, "plan=free user=u; ip=192.0.2.1", hits)
 		s.CountGRPC(3 * time.Millisecond)
@@ -38,17 +39,11 @@ func counted(t *testing.T, opts Options) *Stats {
 	return s
 }
 
-func scrape(t *testing.T, s *Stats) string {
-	collector, err := s.Collector()
-	testenv.Must(t, err)
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collector)
-	return limitertest.Get(promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
-}
+func scrape(s *Stats) string { return limitertest.Get(promhttp.HandlerFor(s, promhttp.HandlerOpts{})) }
 
 func TestPrometheusNames(t *testing.T) {
 	const prefix, free = "ratelimit_service_", `{domain="api",key1="plan_free",key2="user"} `
-	testenv.ExpectLines(t, scrape(t, counted(t, Options{})),
+	testenv.ExpectLines(t, scrape(counted(t, Options{})),
 		prefix+"rate_limit_total_hits"+free+"14",
 		prefix+"rate_limit_within_limit"+free+"9",
 		prefix+"rate_limit_near_limit"+free+"2",
@@ -61,7 +56,7 @@ func TestPrometheusNames(t *testing.T) {
 }
 
 func TestMapperFile(t *testing.T) {
-	got := scrape(t, counted(t, Options{MapperFile: testenv.WriteFile(t, t.TempDir(), "mapper.yaml", `
+	got := scrape(counted(t, Options{MapperFile: testenv.WriteFile(t, t.TempDir(), "mapper.yaml", `
 mappings:
   - {match: "ratelimit.service.rate_limit.*.*.*.over_limit", name: refused, labels: {plan: $2}}
   - {match: ".", match_type: regex, action: drop, name: dropped}`)}))
@@ -69,14 +64,77 @@ mappings:
 	testenv.Omits(t, got, "ratelimit_")
 }
 
+func TestMapperKeys(t *testing.T) {
+	timer := func(keys string) string {
+		return `mappings: [{match: "ratelimit_server.*.response_time", name: took, ` + keys + "}]"
+	}
+	for _, c := range []struct{ mapper, want string }{
+		{timer("timer_type: histogram"), `took_bucket{le="5"} 4`},
+		{timer("timer_type: histogram, buckets: [2, 4]"), `took_bucket{le="4"} 4`},
+		{timer("observer_type: histogram, scale: 0.5"), "took_sum 6"},
+		{timer("help: Time taken., made_up: 1"), "# HELP took Time taken."},
+		{timer("labels: {method: $1}"), `took{method="ShouldRateLimit",quantile="0.9"} 3`},
+		{timer("timer_type: summary, quantiles: [{quantile: 0.75}]"), `took{quantile="0.75"} 3`},
+		{
+			"defaults: {timer_type: histogram, buckets: [7]}",
+			`ratelimit_server_ShouldRateLimit_response_time_bucket{le="7"} 4`,
+		},
+		{"", "ratelimit_service_rate_limit_api_plan_free_user_over_limit 4"},
+	} {
+		file := testenv.WriteFile(t, t.TempDir(), "mapper.yaml", c.mapper)
+		testenv.Contains(t, "\n"+scrape(counted(t, Options{MapperFile: file})), "\n"+c.want+"\n")
+	}
+}
+
+func TestMapperExpiresIdleSeries(t *testing.T) {
+	fake := &clock.Clock{Instant: time.Unix(0, 0)}
+	clock.ClockInstance = fake
+	defer func() { clock.ClockInstance = nil }()
+	s := counted(t, Options{MapperFile: testenv.WriteFile(t, t.TempDir(), "mapper.yaml", "defaults: {ttl: 1m}")})
+	testenv.Contains(t, scrape(s), "over_limit 4", "config_load_success 1")
+
+	fake.Instant = fake.Instant.Add(2 * time.Minute)
+	s.CountLoad(nil)
+	got := scrape(s)
+	testenv.Contains(t, got, "config_load_success 2", "response_time_count 4")
+	testenv.Omits(t, got, "over_limit")
+}
+
+func TestUnusableMapperIsLoggedAndSkipped(t *testing.T) {
+	dir := t.TempDir()
+	for _, file := range []string{dir + "/absent", testenv.WriteFile(t, dir, "bad", "mappings: [{match: a}]")} {
+		r := limitertest.New(t, config)
+		s := New(Options{PrometheusAddr: "unused", MapperFile: file}, r.Logger())
+		testenv.Contains(t, r.Log.String(), "PROMETHEUS_MAPPER_YAML cannot be used", file)
+		testenv.Contains(t, scrape(s), "ratelimit_service_response_time_seconds_bucket")
+	}
+}
+
+func TestFlatNamesAndRefunds(t *testing.T) {
+	r := limitertest.New(t, `{domain: api, descriptors: [{key: a.b, value: c.d, descriptors: [
+		{key: fixed, rate_limit: {unit: day, requests_per_unit: 9}},
+		{key: host, detailed_metric: true, rate_limit: {unit: day, requests_per_unit: 9}}]}]}`)
+	s := New(Options{PrometheusAddr: "unused", FlatNames: true}, r.Logger())
+	count(t, r, s, "a.b=c.d fixed=x.y; a.b=c.d host=shop.example", 1)
+	refund := limitertest.Call("a.b=c.d fixed=x.y")
+	refund.Descriptors[0].Refund = true
+	s.CountAnswer(refund, r.Decide(t.Context(), refund), nil)
+
+	const prefix = "ratelimit_service_rate_limit_"
+	testenv.ExpectLines(t, scrape(s),
+		prefix+`total_hits{domain="api",key1="a_b_c_d",key2="fixed"} 1`,
+		prefix+`total_hits{domain="api",key1="a_b_c_d",key2="host_shop_example"} 1`,
+		prefix+`total_negative_hits{domain="api",key1="a_b_c_d",key2="fixed"} 1`)
+}
+
 func TestNamesFromRequestsAreCapped(t *testing.T) {
 	r := limitertest.New(t, config)
-	s := New(Options{})
+	s := New(Options{PrometheusAddr: "unused"}, r.Logger())
 	count(t, r, s, "ip=a|c\xff\x01"+strings.Repeat("x", 9000), 1)
 	for i := range MaxRequestNames + 99 {
 		count(t, r, s, fmt.Sprint("ip=", i), 1)
 	}
-	got := scrape(t, s)
+	got := scrape(s)
 	testenv.Equal(t, "series", strings.Count(got, "\nratelimit_service_rate_limit_total_hits"), MaxRequestNames+1)
 	testenv.Contains(t, got, `total_hits{domain="api",key1="ip"} 100`)
 	testenv.Omits(t, limitertest.Get(s), "|", "\xff", "\x01", strings.Repeat("x", 300))

@@ -1,142 +1,122 @@
 package hitstats
 
 import (
-	"fmt"
+	"cmp"
 	"maps"
-	"slices"
-	"strings"
+	"sync"
 
+	"github.com/go-kit/log"
 	"github.com/prometheus/client_golang/prometheus"
+	dto "github.com/prometheus/client_model/go"
 	"github.com/prometheus/statsd_exporter/pkg/mapper"
+	"github.com/prometheus/statsd_exporter/pkg/registry"
 )
 
 const help = "A statistic of envoyproxy/ratelimit."
 
-// A series is the Prometheus name of a statistic.
-type series struct {
-	name    string
-	labels  prometheus.Labels
-	scale   float64
-	buckets []float64
+// An exporter turns statistics into Prometheus series. It does so with the
+// library that envoyproxy/ratelimit uses, at the same version, since later ones
+// refuse keys that Envoy Gateway's mapper has.
+type exporter struct {
+	opts   Options
+	mapper *mapper.MetricMapper
+	// builtIn reports that there is no mapper file to name the series.
+	builtIn  bool
+	gatherer *prometheus.Registry
+	// unshown takes the library's count of its own series.
+	unshown *prometheus.GaugeVec
+
+	mu       sync.Mutex
+	series   *registry.Registry
+	exported map[string]int64 // the counters as they last were
 }
 
-// Collector returns the statistics under their Prometheus names.
-func (s *Stats) Collector() (prometheus.Collector, error) {
-	c := collector{stats: s}
-	if s.opts.MapperFile != "" {
-		c.mapper = &mapper.MetricMapper{}
-		if err := c.mapper.InitFromFile(s.opts.MapperFile); err != nil {
-			return nil, fmt.Errorf("PROMETHEUS_MAPPER_YAML %s: %w", s.opts.MapperFile, err)
-		}
+// newExporter returns one that works even with an error, under the built-in names.
+func newExporter(opts Options) (e *exporter, mapperErr error) {
+	e = &exporter{
+		opts:     opts,
+		mapper:   &mapper.MetricMapper{Logger: log.NewNopLogger()},
+		gatherer: prometheus.NewRegistry(),
+		unshown:  prometheus.NewGaugeVec(prometheus.GaugeOpts{Name: "unshown"}, []string{"type"}),
+		exported: map[string]int64{},
 	}
-	return c, nil
+	if opts.MapperFile != "" {
+		mapperErr = e.mapper.InitFromFile(opts.MapperFile)
+	}
+	e.builtIn = opts.MapperFile == "" || mapperErr != nil
+	if e.builtIn {
+		_ = e.mapper.InitFromYAMLString("") // This sets the defaults, and cannot fail.
+	}
+	e.series = registry.NewRegistry(e.gatherer, e.mapper)
+	return e, mapperErr
 }
 
-type collector struct {
-	stats  *Stats
-	mapper *mapper.MetricMapper // nil for the built-in names
-}
-
-// Describe describes nothing, since the names depend on the traffic.
-func (collector) Describe(chan<- *prometheus.Desc) {}
-
-func (c collector) Collect(out chan<- prometheus.Metric) {
-	// Statistics that get the same name and labels are summed.
-	sums := map[string]float64{}
-	named := map[string]series{}
-	for stat, value := range c.stats.counters() {
-		if s, kept := c.seriesOf(stat, mapper.MetricTypeCounter); kept {
-			id := fmt.Sprintf("%s %q", s.name, s.labels)
-			sums[id] += float64(value) * s.scale
-			named[id] = s
-		}
+// mapping returns how a statistic is exported, or nil if it is dropped.
+func (e *exporter) mapping(stat string, kind mapper.MetricType) *mapper.MetricMapping {
+	m := mapper.MetricMapping{Name: stat, ObserverType: e.mapper.Defaults.ObserverType, Ttl: e.mapper.Defaults.Ttl}
+	if e.builtIn {
+		m = builtInMapping(stat, e.opts.Milliseconds)
+	} else if found, labels, ok := e.mapper.GetMapping(stat, kind); ok {
+		m = *found
+		m.Labels = labels
 	}
-	for id, s := range named {
-		desc := prometheus.NewDesc(s.name, help, nil, s.labels)
-		if metric, err := prometheus.NewConstMetric(desc, prometheus.CounterValue, sums[id]); err == nil {
-			out <- metric
-		}
-	}
-
-	s, kept := c.seriesOf(timerStat, mapper.MetricTypeObserver)
-	if !kept {
-		return
-	}
-	var count uint64
-	var sum float64
-	buckets := map[float64]uint64{}
-	for _, bound := range s.buckets {
-		buckets[bound] = 0
-	}
-	for ms, calls := range c.stats.responseTimes() {
-		value := float64(ms) * s.scale
-		count += uint64(calls)
-		sum += value * float64(calls)
-		for bound := range buckets {
-			if value <= bound {
-				buckets[bound] += uint64(calls)
-			}
-		}
-	}
-	desc := prometheus.NewDesc(s.name, help, nil, s.labels)
-	if metric, err := prometheus.NewConstHistogram(desc, count, sum, buckets); err == nil {
-		out <- metric
-	}
-}
-
-func (c collector) seriesOf(stat string, kind mapper.MetricType) (s series, kept bool) {
-	s = series{name: stat, scale: 1, buckets: prometheus.DefBuckets}
-	if c.mapper == nil {
-		c.builtIn(&s)
-	} else if mapping, labels, found := c.mapper.GetMapping(stat, kind); found {
-		if mapping.Action == mapper.ActionTypeDrop {
-			return s, false
-		}
-		s.name = mapping.Name
-		s.labels = labels
-		if mapping.Scale.Set {
-			s.scale = mapping.Scale.Val
-		}
-		if mapping.HistogramOptions != nil && len(mapping.HistogramOptions.Buckets) > 0 {
-			s.buckets = mapping.HistogramOptions.Buckets
-		}
+	if m.Action == mapper.ActionTypeDrop || m.Name == "" {
+		return nil
 	}
 	labels := prometheus.Labels{}
-	maps.Copy(labels, c.stats.opts.Tags)
-	maps.Copy(labels, s.labels)
-	s.name = mapper.EscapeMetricName(s.name)
-	s.labels = labels
-	return s, true
+	maps.Copy(labels, e.opts.Tags)
+	maps.Copy(labels, m.Labels)
+	m.Labels = labels
+	m.Name = mapper.EscapeMetricName(m.Name)
+	m.HelpText = cmp.Or(m.HelpText, help)
+	if !m.Scale.Set {
+		m.Scale.Val = 1
+	}
+	return &m
 }
 
-// builtIn renames the statistics that envoyproxy/ratelimit maps by default.
-func (c collector) builtIn(s *series) {
-	const prefix = "ratelimit_service_"
-	method := prometheus.Labels{"grpc_method": "ShouldRateLimit"}
-	if kind, isError := strings.CutPrefix(s.name, errorsPrefix); isError {
-		s.name = prefix + "should_rate_limit_error"
-		s.labels = prometheus.Labels{"err_type": kind}
+// timer returns what takes each response time in milliseconds, or nil if nothing does.
+func (e *exporter) timer() prometheus.Observer {
+	m := e.mapping(timerStat, mapper.MetricTypeObserver)
+	if m == nil {
+		return nil
 	}
-	switch s.name {
-	case requestsStat:
-		s.name = prefix + "total_requests"
-		s.labels = method
-	case timerStat:
-		s.name = prefix + "response_time_seconds"
-		s.labels = method
-		if !c.stats.opts.Milliseconds {
-			s.scale = 0.001
+	m.Ttl = 0 // The series is held for good, so it must not expire.
+	find := e.series.GetSummary
+	if m.ObserverType == mapper.ObserverTypeHistogram {
+		find = e.series.GetHistogram
+	}
+	observer, err := find(m.Name, m.Labels, m.HelpText, m, e.unshown)
+	if err != nil {
+		return nil
+	}
+	return prometheus.ObserverFunc(func(ms float64) { observer.Observe(ms * m.Scale.Val) })
+}
+
+// update adds what the counters have gained. A series whose name is taken by
+// another kind of metric is left out, as it is by envoyproxy/ratelimit.
+func (e *exporter) update(counters func() map[string]int64) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	for stat, value := range counters() {
+		before, seen := e.exported[stat]
+		if seen && value == before {
+			continue
+		}
+		e.exported[stat] = value
+		m := e.mapping(stat, mapper.MetricTypeCounter)
+		if m == nil || m.Scale.Val < 0 {
+			continue
+		}
+		if counter, err := e.series.GetCounter(m.Name, m.Labels, m.HelpText, m, e.unshown); err == nil {
+			counter.Add(float64(value-before) * m.Scale.Val)
 		}
 	}
-	path, isHits := strings.CutPrefix(s.name, hitsPrefix)
-	parts := strings.Split(path, ".")
-	last := len(parts) - 1
-	if !isHits || last < 2 || !slices.Contains(hitSuffixes[:domainNotFound], parts[last]) {
-		return
-	}
-	s.name = prefix + "rate_limit_" + parts[last]
-	s.labels = prometheus.Labels{"domain": parts[0], "key1": parts[1]}
-	if last > 2 {
-		s.labels["key2"] = parts[2]
-	}
+	e.series.RemoveStaleMetrics()
+}
+
+// Gather implements prometheus.Gatherer, if Options.PrometheusAddr was set.
+func (s *Stats) Gather() ([]*dto.MetricFamily, error) {
+	s.exporter.update(s.counters)
+	return s.exporter.gatherer.Gather()
 }

@@ -10,8 +10,9 @@ import (
 // A LossyProxy forwards TCP connections, and can lose a reply. It connects from
 // 127.0.0.2, which Redis's protected mode takes for another host.
 type LossyProxy struct {
-	Addr string
-	lose atomic.Bool
+	Addr   string
+	lose   atomic.Bool
+	target atomic.Pointer[string]
 }
 
 // StartLossyProxy returns a proxy for the server at target.
@@ -21,17 +22,21 @@ func StartLossyProxy(t testing.TB, target string) *LossyProxy {
 	Must(t, err)
 	t.Cleanup(func() { Must(t, listener.Close()) })
 	p := &LossyProxy{Addr: listener.Addr().String()}
+	p.Repoint(target)
 	go func() {
 		for {
 			client, err := listener.Accept()
 			if err != nil {
 				return
 			}
-			go p.forward(client, target)
+			go p.forward(client, *p.target.Load())
 		}
 	}()
 	return p
 }
+
+// Repoint sends new connections to another server, as a Kubernetes Service can.
+func (p *LossyProxy) Repoint(target string) { p.target.Store(&target) }
 
 // LoseNextReply closes the connection in place of the server's next reply.
 func (p *LossyProxy) LoseNextReply() { p.lose.Store(true) }
