@@ -50,6 +50,7 @@ func Load(s yamlfile.Source, root *yaml.Node, domain *rules.Domain) {
 		fallback: limits.Fallback(s, top, engine.FallbackLocal),
 		byName:   map[string]*rule{},
 	}
+	l.mentions = newMentions()
 	l.ipv6Prefix = l.prefixLength(top, defaultIPv6Prefix)
 	l.tierNames = sync.OnceValue(func() []string { return slices.Sorted(maps.Keys(l.tiers)) })
 	l.ruleNames = sync.OnceValue(func() []string { return slices.Sorted(maps.Keys(l.byName)) })
@@ -91,19 +92,27 @@ func (l *loader) loadMatcher(n *yaml.Node, what string) match.Matcher {
 	m := match.Load(l.Source, n, what)
 	for _, c := range m {
 		l.attributes[c.Attribute] = true
+		if c.Attribute != rules.AttrTier { // A tier need not come from the gateway.
+			l.mentions.attributes.note(c.Attribute, l.PlaceOf(n))
+		}
 	}
 	return m
 }
 
 // nameTiers is for a matcher that sees the request's final tier. The gateway may
 // give any tier that it lists.
-func (l *loader) nameTiers(m match.Matcher) {
+func (l *loader) nameTiers(m match.Matcher, n *yaml.Node) {
 	if c := m.On(rules.AttrTier); c != nil {
 		tiers, _ := c.Values()
 		for _, tier := range tiers {
-			l.tiers[tier] = tier
+			l.nameTier(tier, n)
 		}
 	}
+}
+
+func (l *loader) nameTier(tier string, n *yaml.Node) {
+	l.tiers[tier] = tier
+	l.mentions.tiers.note(tier, l.PlaceOf(n))
 }
 
 func (l *loader) isTier(name string) bool { return l.tiers[name] != "" || name == anonymousTier }
@@ -113,6 +122,7 @@ func (l *loader) loadDefaultTier(n *yaml.Node) {
 		return
 	}
 	l.reads(rules.AttrClient)
+	l.mentions.defaultTier = new(l.PlaceOf(n))
 	l.defaultTier = l.Name(n, "default_tier")
 	if l.defaultTier != "" && !l.isTier(l.defaultTier) {
 		l.Errorf(n, "default_tier %s is not a tier of any rule; %s",
@@ -127,7 +137,7 @@ func (l *loader) loadExempt(entries []*yaml.Node) {
 			l.Errorf(n, "an empty exemption would exempt every request; expected attributes such as {path: /health}")
 		}
 		m := l.loadMatcher(n, "an exemption")
-		l.nameTiers(m)
+		l.nameTiers(m, n)
 		matchers = append(matchers, m)
 	}
 	l.exempt = match.NewIndex(matchers)
@@ -149,7 +159,11 @@ func (l *loader) loadAssign(entries []*yaml.Node) {
 			l.Warnf(f.Get("tier"), "tier %s is not a tier of any rule; %s",
 				secret.Quote(tier), yamlfile.ExpectedOneOf(tier, l.tierNames()))
 		}
-		matchers = append(matchers, l.loadMatcher(f.Get("match"), "match"))
+		m := l.loadMatcher(f.Get("match"), "match")
+		if m.On(rules.AttrTier) != nil { // Here it is the gateway's.
+			l.mentions.attributes.note(rules.AttrTier, l.PlaceOf(n))
+		}
+		matchers = append(matchers, m)
 		l.assigned = append(l.assigned, tier)
 	}
 	l.assign = match.NewIndex(matchers)

@@ -30,7 +30,7 @@ func (l *loader) loadTiers(r *rule, f yamlfile.Fields) {
 	if n := f.Get("tiers"); n != nil {
 		for _, entry := range l.Mapping(n, "tiers") {
 			tier := l.Name(entry.Key, "a tier's name")
-			l.tiers[tier] = tier
+			l.nameTier(tier, entry.Key)
 			l.setLimits(r, tier, l.loadLimits(entry.Value, fmt.Sprintf("tier %q", tier)), fallback)
 		}
 	}

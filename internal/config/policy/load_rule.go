@@ -66,10 +66,11 @@ func (l *loader) loadRule(n *yaml.Node, f yamlfile.Fields) *rule {
 	}
 	if r.Meter != "" {
 		l.meters[r.Meter] = true
+		l.mentions.meters.note(r.Meter, l.PlaceOf(f.Get("meter")))
 	}
 	if written := f.Get("match"); written != nil {
 		r.match = l.loadMatcher(written, "match")
-		l.nameTiers(r.match)
+		l.nameTiers(r.match, written)
 	}
 	if cost := f.Get("cost"); cost != nil {
 		r.Cost = l.Number(cost, "cost", 0, engine.MaxCount)
@@ -130,9 +131,14 @@ func byAdvice(name string) string {
 
 func (l *loader) addByPart(r *rule, part byPart, alwaysCaptured bool) {
 	r.by = append(r.by, part)
-	if len(r.limits) > 0 && !alwaysCaptured {
-		l.reads(part.name)
-		l.reads(rules.AttrIP) // It may stand in for any other.
+	if len(r.limits) == 0 || alwaysCaptured {
+		return
+	}
+	l.reads(part.name)
+	l.reads(rules.AttrIP) // It may stand in for any other.
+	l.mentions.counted[part.name] = true
+	if part.name != rules.AttrClient && part.name != rules.AttrTier {
+		l.mentions.attributes.note(part.name, r.place)
 	}
 }
 

@@ -25,6 +25,7 @@ type Policy struct {
 	attributes map[string]bool
 	meters     map[string]bool
 	needs      match.Needs
+	mentions   mentions
 }
 
 type rule struct {

@@ -9,94 +9,45 @@ import (
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
 
-// Fields of a JSON line that are not attributes by themselves.
-const (
-	fieldTime         = "time"
-	fieldForwardedFor = "x_forwarded_for"
-	fieldRequest      = "request"
-	fieldConsumer     = "consumer"
-	fieldCredential   = "authenticated_entity"
-)
-
-// jsonFields maps the keys that nginx, Envoy and Kong logs commonly use.
-var jsonFields = func() map[string]string {
-	const addressKeys = "ip client_ip remote_addr remote_address remote_ip " +
-		"downstream_remote_address downstream_remote_address_without_port"
-	byKey := map[string]string{}
-	for field, keys := range map[string]string{
-		fieldTime:              "time timestamp @timestamp ts start_time started_at time_iso8601 time_local msec",
-		descriptors.AttrIP:     addressKeys,
-		descriptors.AttrMethod: "method request_method http_method",
-		descriptors.AttrPath:   "path uri request_uri request_path url x-envoy-origin-path",
-		descriptors.AttrHost:   "host authority :authority http_host",
-		descriptors.AttrUser:   "user remote_user username user_id",
-		descriptors.AttrAPIKey: "api_key",
-		descriptors.AttrTier:   "tier",
-		fieldForwardedFor:      "x_forwarded_for x-forwarded-for http_x_forwarded_for",
-		fieldRequest:           fieldRequest,
-		fieldConsumer:          fieldConsumer,
-		fieldCredential:        fieldCredential,
-	} {
-		for key := range strings.FieldsSeq(keys) {
-			byKey[key] = field
-		}
-	}
-	return byKey
-}()
-
-func (p *parser) parseJSON(line string, r *Request) bool {
+func (p *parser) parseJSON(line string, r *record) bool {
 	if !gjson.Valid(line) {
 		return false
 	}
-	var forwardedFor, credential string
+	values := namedValues{parser: p, record: r}
+	var credential string
 	var consumer gjson.Result
 	for key, value := range gjson.Parse(line).ForEach {
-		if p.extra[key.Str] {
-			r.add(key.Str, scalar(value))
+		if value.Type != gjson.JSON {
+			values.set(key.Str, value.String())
 		}
-		switch field := jsonFields[key.Str]; field {
-		case "":
-		case fieldTime:
-			if r.Time.IsZero() {
-				r.Time = p.parseTime(scalar(value))
-			}
-		case fieldForwardedFor:
-			forwardedFor = value.Str
-		case fieldRequest:
+		switch key.Str {
+		case "request":
 			addRequest(r, value)
-		case fieldConsumer:
+		case "consumer":
 			consumer = value
-		case fieldCredential:
+		case "authenticated_entity":
 			credential = value.Get("id").Str
-		default:
-			r.add(field, scalar(value))
 		}
 	}
-	r.add(descriptors.AttrIP, lastHop(forwardedFor)) // The first value of a key wins.
 	addConsumer(r, consumer, credential)
-	return len(r.Attributes) > 0
+	return values.finish()
 }
 
-func scalar(value gjson.Result) string {
-	if value.Type == gjson.JSON {
-		return ""
-	}
-	return value.String()
-}
-
-// addRequest reads nginx's request line, or the object that Kong logs.
-func addRequest(r *Request, request gjson.Result) {
+// addRequest reads nginx's request line, or the object that Kong or Caddy logs.
+func addRequest(r *record, request gjson.Result) {
 	if !request.IsObject() {
 		r.addRequestLine(request.Str)
 		return
 	}
 	r.add(descriptors.AttrMethod, request.Get("method").Str)
-	r.add(descriptors.AttrPath, request.Get("uri").Str)
-	r.add(descriptors.AttrHost, request.Get("headers.host").Str)
+	r.addTarget(request.Get("uri").Str)
+	r.add(descriptors.AttrHost, cmp.Or(request.Get("headers.host").Str, request.Get("host").Str))
+	r.setPeer(cmp.Or(request.Get("client_ip").Str, request.Get("remote_ip").Str, request.Get("remote_addr").Str))
+	r.forwardedFor = cmp.Or(request.Get("headers.x-forwarded-for").Str, request.Get("headers.X-Forwarded-For.0").Str)
 }
 
 // addConsumer takes from Kong's log what the plugin takes from Kong.
-func addConsumer(r *Request, consumer gjson.Result, credential string) {
+func addConsumer(r *record, consumer gjson.Result, credential string) {
 	r.add(descriptors.AttrAPIKey, credential)
 	if credential != "" {
 		name := cmp.Or(consumer.Get("username").Str, consumer.Get("custom_id").Str, consumer.Get("id").Str)

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/weir-limiter/weir/internal/base/display"
 	"github.com/weir-limiter/weir/internal/base/textfile"
@@ -53,14 +54,23 @@ type log struct {
 	number int64
 	next   Request
 	size   int // of next's line
+	// pieces are the start of a line that a container's log has cut up.
+	pieces string
 }
 
-// NewReader returns a reader of inputs. From JSON lines it also takes the keys
-// named in attributes.
-func NewReader(inputs []Input, attributes []string) (*Reader, error) {
+// Options say how to read logs.
+type Options struct {
+	// Attributes are taken from fields of the same names, besides the usual ones.
+	Attributes []string
+	// TrustedHops is the number of proxies in front of the one that wrote the log.
+	TrustedHops int
+}
+
+// NewReader returns a reader of inputs.
+func NewReader(inputs []Input, opts Options) (*Reader, error) {
 	extra := map[string]bool{}
-	for _, name := range attributes {
-		extra[name] = jsonFields[name] != name
+	for _, name := range opts.Attributes {
+		extra[name] = !isUsual(name)
 	}
 	r := &Reader{}
 	for _, input := range inputs {
@@ -75,7 +85,7 @@ func NewReader(inputs []Input, attributes []string) (*Reader, error) {
 		l := &log{
 			name:   input.Name,
 			lines:  bufio.NewReaderSize(textfile.NewReader(text), maxLine),
-			parser: parser{extra: extra},
+			parser: parser{extra: extra, trustedHops: opts.TrustedHops},
 		}
 		if more, err := r.advance(l); err != nil {
 			return nil, err
@@ -130,11 +140,18 @@ func (r *Reader) advance(l *log) (bool, error) {
 		switch atEnd := errors.Is(err, io.EOF); {
 		case err != nil && !atEnd:
 			return false, fmt.Errorf("%s:%d: %w", l.name, l.number, err)
-		case line == "" && atEnd:
+		case line == "" && atEnd && l.pieces == "":
 			return false, nil
-		case line == "":
+		case line == "" && !atEnd, l.readDirective(line):
 			continue
 		}
+		text, partial := unwrap(line)
+		if partial && len(l.pieces) < maxLine {
+			l.pieces += text
+			continue
+		}
+		line = strings.TrimSpace(l.pieces + text)
+		l.pieces = ""
 		if request, ok := l.parse(line); ok && !tooLong {
 			l.next = request
 			l.size = len(line)

@@ -17,6 +17,7 @@ func weirctl(stdin string, args ...string) string {
 	cmd := NewCommand()
 	cmd.SetIn(strings.NewReader(stdin))
 	cmd.SetOut(&out)
+	cmd.SetErr(&out)
 	cmd.SetArgs(args)
 	if err := cmd.Execute(); err != nil {
 		fmt.Fprintln(&out, "failed:", err)
@@ -37,6 +38,16 @@ func TestValidate(t *testing.T) {
 	testenv.Contains(t, weirctl("", "validate", "bad.yaml", "gone.yaml", examplePolicy), "bad.yaml:2: unknown key",
 		"no such file", "policy.yaml: ok", "failed: 2 paths")
 	testenv.Contains(t, weirctl("", "validate", "--json", "bad.yaml"), `"valid": false`, `"line": 2`)
+}
+
+func TestReplayWarnsFirst(t *testing.T) {
+	got := weirctl(`{"time":1767268800,"method":"GET"}`, "replay", "--config", examplePolicy)
+	warnings, _, _ := strings.Cut(got, "\n\nRequests")
+	testenv.Equal(t, "warnings", warnings,
+		`Warning: 1 of 1 requests have no address, user or API key, so they share one counter.
+Warning: 1 of 1 requests have no ip, which a limit counts by.
+Warning: the logs give no path, so what the policy says of it was not rehearsed.
+Warning: the logs give no tier, so what the policy says of it was not rehearsed.`)
 }
 
 func TestExplain(t *testing.T) {
@@ -89,7 +100,7 @@ func TestMistakesAreExplained(t *testing.T) {
 		"usage --config POLICY --redis redis://NOBODY a=b": "counter store unavailable",
 		"top --admin NOBODY":                               "no answer from the admin listener",
 		"replay":                                           "--config PATH",
-		"replay --config POLICY POLICY":                    "no line is in the combined format",
+		"replay --config POLICY POLICY":                    "no line is a request",
 	} {
 		got := weirctl("",
 			strings.Fields(strings.NewReplacer("POLICY", examplePolicy, "NOBODY", nobody).Replace(args))...)

@@ -4,11 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/operator/accesslog"
 	"github.com/weir-limiter/weir/internal/operator/inspect"
 	"github.com/weir-limiter/weir/internal/operator/replay"
@@ -19,6 +19,7 @@ func replayCommand() *cobra.Command {
 	var config configFlags
 	var lists []string
 	var clients uint
+	var hops uint8
 	var opts replay.Options
 	cmd := &cobra.Command{
 		Use:   "replay --config PATH LOG...",
@@ -26,9 +27,10 @@ func replayCommand() *cobra.Command {
 		Long: `Run access logs through a policy, on the logs' own clock, and report whom it
 would have denied and how near each rule comes to its limit. It touches no server.
 
-It reads the combined format of nginx and Kong, Envoy's default format and JSON
-lines, plain or gzipped. Several logs are merged by time. With no LOG, or for -,
-it reads standard input.`,
+It reads the logs of Envoy, Istio, Kong, nginx, Apache, Caddy, Traefik, HAProxy,
+AWS's load balancers, CloudFront and Cloudflare, and JSON lines. They may be
+gzipped, or have a prefix from kubectl, Docker or syslog. Several logs are merged
+by time. With no LOG, or for -, it reads standard input.`,
 		Example: `  weirctl replay --config policy.yaml access.log access.log.1.gz
   kubectl logs deploy/envoy | weirctl replay --config policy.yaml --json`,
 		RunE: func(cmd *cobra.Command, paths []string) (err error) {
@@ -42,15 +44,20 @@ it reads standard input.`,
 				return err
 			}
 			for _, list := range lists {
-				opts.Descriptors = append(opts.Descriptors, strings.Split(list, ","))
+				descriptor, err := replay.ParseDescriptor(list)
+				if err != nil {
+					return err
+				}
+				opts.Descriptors = append(opts.Descriptors, descriptor)
 			}
+			opts.TrustedHops = int(hops)
 			opts.Clients = int(min(clients, 1e6))
 			report, err := runReplay(cmd, opts, paths)
 			if err != nil {
 				return err
 			}
 			if bad := report.FirstUnreadable; report.Requests == 0 && bad != nil {
-				return fmt.Errorf("%s:%d: no line is in the combined format, Envoy's default format, "+
+				return fmt.Errorf("%s:%d: no line is a request in a format that weirctl replay --help lists, "+
 					"or JSON with a time; the first is: %s", bad.File, bad.Line, bad.Text)
 			}
 			return show(cmd, report, func(p printer) { printReplay(p, report) })
@@ -58,7 +65,9 @@ it reads standard input.`,
 	}
 	config.add(cmd)
 	cmd.Flags().StringArrayVar(&lists, "descriptor", nil,
-		"for a descriptor file, one descriptor's attributes as `KEY,KEY`; may be repeated")
+		"for a descriptor file, one descriptor's `ENTRIES`, joined by commas: "+
+			"each is KEY, KEY=FIELD or KEY=value:TEXT; may be repeated")
+	cmd.Flags().Uint8Var(&hops, "trusted-hops", 0, "there are `N` HTTP proxies in front of the one that logged")
 	cmd.Flags().UintVarP(&clients, "limit", "n", 10, "list the `N` clients hit hardest")
 	cmd.Flags().IntVar(&opts.MaxCounters, "max-counters", engine.DefaultMaxCounters,
 		"keep at most `N` counters in memory")
@@ -98,6 +107,7 @@ func printReplay(p printer, r replay.Report) {
 		p.line("The logs hold no requests.")
 		return
 	}
+	printGaps(p, r)
 	p.line("Requests\t%d, from %s to %s", r.Requests, r.From.Format(time.RFC3339), r.To.Format(time.RFC3339))
 	p.line("Allowed\t%s, of which %d exempt and %d matched no rule", share(r.Allowed), r.Exempt, r.Unmatched)
 	p.line("Denied\t%s", share(r.Denied))
@@ -117,4 +127,25 @@ func printReplay(p printer, r replay.Report) {
 	}
 	p.line("")
 	printClients(p, r.Clients)
+}
+
+func printGaps(p printer, r replay.Report) {
+	for _, gap := range r.Missing {
+		switch {
+		case gap.Attribute == rules.AttrClient:
+			p.line("Warning: %d of %d requests have no address, user or API key, so they share one counter.",
+				gap.Requests, r.Requests)
+		case gap.Counted:
+			p.line("Warning: %d of %d requests have no %s, which a limit counts by.",
+				gap.Requests, r.Requests, gap.Attribute)
+		default:
+			p.line("Warning: the logs give no %s, so what the policy says of it was not rehearsed.", gap.Attribute)
+		}
+	}
+	for _, descriptor := range r.Idle {
+		p.line("Warning: --descriptor %s never met a rate_limit; check it against the file.", descriptor)
+	}
+	if len(r.Missing)+len(r.Idle) > 0 {
+		p.line("")
+	}
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"slices"
 	"time"
 
 	"github.com/weir-limiter/weir/internal/core/limiter"
@@ -21,8 +20,9 @@ const sketchSize = 10_000
 type Options struct {
 	Config *descriptors.Config
 	Domain *descriptors.Domain
-	// Descriptors lists the attributes of each descriptor, for a descriptor file.
-	Descriptors [][]string
+	// Descriptors are for a descriptor file.
+	Descriptors []Descriptor
+	TrustedHops int
 	// Clients is how many of the hardest hit to report.
 	Clients     int
 	MaxCounters int
@@ -30,6 +30,11 @@ type Options struct {
 
 // A Report says what the policy would have done.
 type Report struct {
+	// Missing and Idle come first, since they can make the rest untrue. Idle lists
+	// the descriptors, as they were given, that never met a rate_limit.
+	Missing []Gap    `json:"missing,omitempty"`
+	Idle    []string `json:"idle_descriptors,omitempty"`
+
 	Domain string    `json:"domain"`
 	From   time.Time `json:"from,omitzero"`
 	To     time.Time `json:"to,omitzero"`
@@ -69,12 +74,13 @@ const maxPercent = 1000
 
 type replay struct {
 	Options
-	report Report
-	store  engine.Store
-	rules  map[*descriptors.Rule]*RuleReport
-	denied *top.Sketch
-	call   descriptors.Call
-	answer limiter.Answer
+	report  Report
+	store   engine.Store
+	rules   map[*descriptors.Rule]*RuleReport
+	denied  *top.Sketch
+	matched []bool // by descriptor
+	call    descriptors.Call
+	answer  limiter.Answer
 }
 
 // Run replays inputs, merged by time.
@@ -83,13 +89,19 @@ func Run(ctx context.Context, opts Options, inputs []accesslog.Input) (Report, e
 		return Report{}, errors.New("a descriptor file needs to know each descriptor's attributes: add, say, " +
 			"--descriptor remote_address")
 	}
-	logs, err := accesslog.NewReader(inputs, slices.Concat(append(opts.Descriptors, opts.Domain.Attributes())...))
+	needed := neededBy(opts)
+	attributes := opts.Domain.Attributes()
+	for _, gap := range needed {
+		attributes = append(attributes, gap.Attribute)
+	}
+	logs, err := accesslog.NewReader(inputs, accesslog.Options{Attributes: attributes, TrustedHops: opts.TrustedHops})
 	if err != nil {
 		return Report{}, err
 	}
 	r := &replay{
 		Options: opts,
-		report:  Report{Domain: opts.Domain.Name, Rules: []*RuleReport{}},
+		report:  Report{Domain: opts.Domain.Name, Rules: []*RuleReport{}, Missing: needed},
+		matched: make([]bool, len(opts.Descriptors)),
 		rules:   map[*descriptors.Rule]*RuleReport{},
 		denied:  top.NewSketch(sketchSize),
 	}
@@ -104,16 +116,25 @@ func Run(ctx context.Context, opts Options, inputs []accesslog.Input) (Report, e
 	if err := r.decideAll(ctx, logs); err != nil {
 		return Report{}, err
 	}
+	r.finish(logs)
+	return r.report, nil
+}
 
+func (r *replay) finish(logs *accesslog.Reader) {
+	r.report.Missing = worthTelling(r.report.Missing, r.report.Requests)
+	for i, d := range r.Descriptors {
+		if !r.matched[i] && !r.Domain.IsPolicy() {
+			r.report.Idle = append(r.report.Idle, d.text)
+		}
+	}
 	r.report.Unreadable = logs.Unreadable
 	r.report.FirstUnreadable = logs.FirstUnreadable
-	r.report.Clients = top.Top(opts.Clients, r.denied)
+	r.report.Clients = top.Top(r.Clients, r.denied)
 	for _, rule := range r.report.Rules {
 		rule.P50 = rule.percentile(50)
 		rule.P99 = rule.percentile(99)
 		rule.Peak = rule.percentile(100)
 	}
-	return r.report, nil
 }
 
 // decideAll parses on one core while it decides on another.
@@ -166,7 +187,10 @@ func (r *replay) decide(ctx context.Context, request accesslog.Request) error {
 		report.To = request.Time.UTC()
 	}
 
-	r.describe(request)
+	for i := range report.Missing {
+		report.Missing[i].note(&request)
+	}
+	r.describe(&request)
 	err := r.Config.Plan(&r.call, &a.Plan)
 	if errors.Is(err, descriptors.ErrValueTooLong) {
 		report.Denied++
@@ -189,31 +213,18 @@ func (r *replay) decide(ctx context.Context, request accesslog.Request) error {
 	for v := range a.Verdicts() {
 		r.record(v)
 	}
+	if !r.Domain.IsPolicy() {
+		r.noteMatched()
+	}
 	return nil
 }
 
-// describe makes the call that a gateway would have made.
-func (r *replay) describe(request accesslog.Request) {
-	r.call = descriptors.Call{Domain: r.Domain.Name, Descriptors: r.call.Descriptors[:0]}
-	if r.Domain.IsPolicy() {
-		for entries := range slices.Chunk(request.Attributes, descriptors.MaxEntries) {
-			r.call.Descriptors = append(r.call.Descriptors, descriptors.Descriptor{Entries: entries})
-		}
-		return
+func (r *replay) noteMatched() {
+	for _, m := range r.answer.Matches {
+		r.matched[m.Descriptor] = true
 	}
-	for _, names := range r.Descriptors {
-		var entries []descriptors.Entry
-		for _, name := range names {
-			if i := slices.IndexFunc(request.Attributes, func(e descriptors.Entry) bool {
-				return e.Key == name || e.Key == descriptors.AttrIP && name == descriptors.AttrRemoteAddress
-			}); i >= 0 {
-				entries = append(entries, descriptors.Entry{Key: name, Value: request.Attributes[i].Value})
-			}
-		}
-		if len(entries) < len(names) {
-			entries = nil // It matches nothing, like the descriptor that Envoy would drop.
-		}
-		r.call.Descriptors = append(r.call.Descriptors, descriptors.Descriptor{Entries: entries})
+	for _, descriptor := range r.answer.Unlimited {
+		r.matched[descriptor] = true
 	}
 }
 

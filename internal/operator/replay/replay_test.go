@@ -12,8 +12,14 @@ import (
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
-func run(t testing.TB, config string, lists [][]string, log []byte) Report {
+func run(t testing.TB, config string, texts []string, log []byte) Report {
 	t.Helper()
+	var lists []Descriptor
+	for _, text := range texts {
+		d, err := ParseDescriptor(text)
+		testenv.Must(t, err)
+		lists = append(lists, d)
+	}
 	c := limitertest.New(t, config).Config
 	report, err := Run(t.Context(), Options{Config: c, Domain: c.Domains()[0], Descriptors: lists, Clients: 5},
 		[]accesslog.Input{{Reader: bytes.NewReader(log)}})
@@ -49,8 +55,56 @@ func TestDescriptorFile(t *testing.T) {
 	r := run(t, `{domain: api, descriptors: [
 		{key: remote_address, rate_limit: {unit: minute, requests_per_unit: 40}},
 		{key: user, descriptors: [{key: path, rate_limit: {unit: day, requests_per_unit: 0}}]}]}`,
-		[][]string{{"remote_address"}, {"user", "path"}}, twoMinutes())
+		[]string{"remote_address", "user,path"}, twoMinutes())
 	testenv.Equal(t, "denied", r.Denied, 41)
+}
+
+// Each log in testdata has six requests within a minute.
+func TestLogsAsTheyAreCollected(t *testing.T) {
+	const policy = "{domain: api, rules: [{name: a, limits: 2/minute}]}"
+	const limit = "rate_limit: {unit: minute, requests_per_unit: 2}"
+	const file = "{domain: api, descriptors: [{key: remote_address, " + limit + "}, {key: PATH, value: /a, " + limit +
+		"}, {key: generic_key, value: slow, descriptors: [{key: HOST, " + limit + "}]}]}"
+	for _, c := range []struct {
+		log, descriptor string
+		denied          int64
+	}{
+		{log: "kubectl-timestamps"},
+		{log: "cri-envoy"},
+		{log: "compose-kong"},
+		{log: "apache-vhost"},
+		{log: "caddy"},
+		{log: "istio-sidecar"},
+		{log: "istio-gateway"},
+		{"envoy-gateway-one-client", "", 4},
+		{"envoy-gateway-one-client", "remote_address", 4},
+		{"istio-gateway", "PATH=path", 4},
+		{"istio-gateway", "generic_key=value:slow,HOST=:authority", 4},
+	} {
+		log := []byte(testenv.ReadFile(t, "testdata/"+c.log+".log"))
+		r := run(t, policy, nil, log)
+		if c.descriptor != "" {
+			r = run(t, file, []string{c.descriptor}, log)
+		}
+		testenv.Equal(t, c.log+" "+c.descriptor, fmt.Sprint(r.Requests, r.Denied, r.Missing, r.Idle),
+			fmt.Sprint(6, c.denied, " [] []"))
+	}
+}
+
+func TestWhatTheLogsLack(t *testing.T) {
+	log := []byte(`{"time":1767268800,"path":"/a","tenant":"t","plan":"p"}` + "\n" + `{"time":1767268801,"ip":"::1"}`)
+	r := run(t, `{domain: api, rules: [{name: a, limits: 1/s}, {name: b, by: tenant, limits: 1/s},
+		{name: c, match: {plan: p, host: h}, limits: 1/s}]}`, nil, log)
+	testenv.Equal(t, "for a policy", fmt.Sprint(r.Missing), "[{client 1 true} {host 2 false} {tenant 1 true}]")
+
+	r = run(t, "{domain: api, descriptors: [{key: PATH, rate_limit: {unit: day, requests_per_unit: 1}}]}",
+		[]string{"PATH", "PATH=path", "path"}, log)
+	testenv.Equal(t, "for descriptors", fmt.Sprint(r.Missing, r.Idle), "[{PATH 2 true} {path 1 true}] [PATH path]")
+
+	for _, text := range []string{"", "a,,b", "=path", "a=", "a=value:"} {
+		_, err := ParseDescriptor(text)
+		testenv.Contains(t, fmt.Sprint(err), "expected KEY")
+	}
 }
 
 func BenchmarkReplay(b *testing.B) {
