@@ -16,7 +16,7 @@ demo: build ## Run Envoy, Weir and an upstream on loopback
 	@scripts/demo.sh
 
 tools: ## Install what the tests need
-	@scripts/install-tools.sh gcc curl redis-server valkey-server envoy chromium promtool
+	@scripts/install-tools.sh gcc curl redis-server valkey-server envoy chromium promtool helm
 
 test: tools ## Run every test, with the race detector
 	go test -race -vet=off -count=1 ./...
@@ -25,10 +25,12 @@ test: tools ## Run every test, with the race detector
 # With the settings of a release build, whose compiled packages it then reuses.
 lint: export CGO_ENABLED := 0
 lint: export GOFLAGS := $(shell go env GOFLAGS) -trimpath
-lint: ## Run go vet and golangci-lint
-	@scripts/install-tools.sh golangci-lint
+lint: ## Run go vet, golangci-lint and actionlint
+	@scripts/install-tools.sh golangci-lint actionlint shellcheck
 	go vet ./...
 	env golangci-lint run ./...
+	cd integration/strict && go vet ./... && golangci-lint run ./...
+	env actionlint .github/workflows/*.yaml
 
 smoke: ## Check a running Envoy and Kong (ENVOY_URL, KONG_URL)
 	@scripts/smoke.sh

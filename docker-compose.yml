@@ -7,7 +7,7 @@ name: weir
 
 services:
   redis:
-    image: redis:7.4.2-alpine
+    image: redis:7.4.12-alpine
     command: [redis-server, --appendonly, "yes", --maxmemory-policy, noeviction]
     volumes: ["redis:/data"]
     healthcheck: &healthcheck

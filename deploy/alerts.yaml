@@ -1,9 +1,9 @@
-# Prometheus alert rules. They assume that Weir is scraped as job "weir".
+# Prometheus alert rules. They work under any job name.
 groups:
   - name: weir
     rules:
       - alert: WeirDown
-        expr: absent(up{job="weir"} == 1)
+        expr: absent(weir_build_info)
         for: 2m
         labels: {severity: critical}
         annotations:

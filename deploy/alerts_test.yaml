@@ -20,3 +20,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, domain: api}
             exp_annotations: {summary: "Over 1% of answers for api do not come from Redis. It may be too slow for the gateway's timeout."}
+
+  # Pods that are found by their annotations are all in one job.
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="kubernetes-pods",pod="weir-1"}', values: 1x5 0x10}
+      - {series: 'weir_build_info{job="kubernetes-pods",pod="weir-1"}', values: 1x5 stale}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: WeirDown}
+      - eval_time: 9m
+        alertname: WeirDown
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "No Weir replica is answering, so gateways that fail open are not limiting."}

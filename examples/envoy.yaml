@@ -1,7 +1,7 @@
 # Envoy at the edge, asking Weir about every request.
 #
 # Nothing that Weir is told can be forged: the address is the connection's, and
-# the user and tier come from a verified token. For production, change the two
+# the user and tier come from a verified token. For production, change the three
 # places marked CHANGE, and the clusters' addresses.
 static_resources:
   listeners:
@@ -43,7 +43,20 @@ static_resources:
                             - metadata:
                                 descriptor_key: tier
                                 metadata_key: {key: envoy.filters.http.jwt_authn, path: [{key: claims}, {key: tier}]}
+                      typed_per_filter_config:
+                        envoy.filters.http.cors:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.cors.v3.CorsPolicy
+                          # CHANGE to the origins of your pages, as {exact: "https://app.example.com"}.
+                          allow_origin_string_match: [{safe_regex: {regex: ".*"}}]
+                          allow_methods: "*"
+                          allow_headers: "*"
+                          expose_headers: Retry-After,RateLimit-Limit,RateLimit-Remaining,RateLimit-Reset,X-Quota-Warning
+                          max_age: "600"
                 http_filters:
+                  # First, so that it answers preflights and adds its headers to denials.
+                  - name: envoy.filters.http.cors
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.cors.v3.Cors
                   - name: envoy.filters.http.jwt_authn
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.jwt_authn.v3.JwtAuthentication
@@ -70,6 +83,7 @@ static_resources:
                       timeout: 0.1s
                       failure_mode_deny: false   # if Weir cannot be reached, requests pass
                       disable_x_envoy_ratelimited_header: true
+                      rate_limited_as_resource_exhausted: true   # for gRPC callers
                       rate_limit_service:
                         transport_api_version: V3
                         grpc_service: {envoy_grpc: {cluster_name: weir}}
@@ -82,6 +96,17 @@ static_resources:
       type: STRICT_DNS
       dns_lookup_family: V4_PREFERRED
       connect_timeout: 1s
+      # Calls to a replica that has died would go unlimited.
+      health_checks:
+        - grpc_health_check: {}
+          interval: 0.5s
+          no_traffic_interval: 0.5s
+          timeout: 1s
+          unhealthy_threshold: 1
+          healthy_threshold: 1
+      ignore_health_on_host_removal: true
+      # Try unhealthy replicas only if there are no others.
+      common_lb_config: {healthy_panic_threshold: {value: 1}}
       # Calls beyond these limits, 1,024 by default, would go unlimited.
       circuit_breakers:
         thresholds: [{max_requests: 16384, max_pending_requests: 16384}]
@@ -101,6 +126,11 @@ static_resources:
       type: STRICT_DNS
       dns_lookup_family: V4_PREFERRED
       connect_timeout: 1s
+      # HTTP/2 for callers that use it, as gRPC needs.
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          use_downstream_protocol_config: {http_protocol_options: {}, http2_protocol_options: {}}
       load_assignment:
         cluster_name: upstream
         endpoints:

@@ -11,6 +11,12 @@ services:
         strip_path: false
 
 plugins:
+  # It runs first, so it answers preflights and adds its headers to denials.
+  - name: cors
+    config:
+      origins: ["*"]   # change to the origins of your pages
+      exposed_headers: [Retry-After, RateLimit-Limit, RateLimit-Remaining, RateLimit-Reset, X-Quota-Warning]
+      max_age: 600
   - name: key-auth
     config:
       key_names: [apikey]

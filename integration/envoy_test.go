@@ -39,9 +39,15 @@ func bearer(t *testing.T, user string) string {
 
 func TestExamplePolicyThroughEnvoy(t *testing.T) {
 	redis := testenv.StartRedis(t)
-	url := startEnvoy(t, example("envoy.yaml"),
-		startServer(t, "--config", example("policy.yaml"), "--redis", redis.URL(), patient))
+	expectExamplePolicy(t, startEnvoy(t, example("envoy.yaml"),
+		startServer(t, "--config", example("policy.yaml"), "--redis", redis.URL(), patient)))
+	if len(redis.Keys(t)) == 0 { // Keys also checks that each expires.
+		t.Error("Redis holds no counters")
+	}
+}
 
+// expectExamplePolicy tests an Envoy that enforces examples/policy.yaml with the demo tokens.
+func expectExamplePolicy(t *testing.T, url string) {
 	t.Run("tiers", func(t *testing.T) {
 		for user, want := range map[string]string{
 			"alice":   "15 14",
@@ -123,10 +129,6 @@ func TestExamplePolicyThroughEnvoy(t *testing.T) {
 			send(t, "GET "+url+"/", strings.Replace(bearer(t, "bob"), ".pAW", ".qAW", 1)).status,
 			http.StatusUnauthorized)
 	})
-
-	if len(redis.Keys(t)) == 0 { // Keys also checks that each expires.
-		t.Error("Redis holds no counters")
-	}
 }
 
 func TestHeaderThatIsNotUTF8IsStillLimited(t *testing.T) {
@@ -149,6 +151,13 @@ func TestDescriptorFileWithEnvoysOwnHeaders(t *testing.T) {
 			fmt.Sprint(r.Values("X-RateLimit-Limit"), len(r.Values("X-RateLimit-Reset")), r.Values("RateLimit-Limit")),
 			"[2, 2;w=86400] 1 []")
 	}
+}
+
+func TestPolicyWithEnvoysOwnHeaders(t *testing.T) {
+	s := startServer(t, "--config", tempFile(t, "{domain: api, headers: [], rules: [{name: a, limits: 100/5m}]}"))
+	url := startEnvoy(t, example("envoy.yaml"), s, "disable_x_envoy_ratelimited_header: true",
+		"enable_x_ratelimit_headers: DRAFT_VERSION_03")
+	testenv.Equal(t, "limit", send(t, "GET "+url+"/").Get("X-RateLimit-Limit"), `100, 100;w=300;name="a"`)
 }
 
 func TestTokenBudgetOvershootsAndThenDenies(t *testing.T) {

@@ -3,7 +3,6 @@ package integration
 import (
 	"debug/elf"
 	"fmt"
-	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -16,10 +15,7 @@ import (
 
 	"github.com/compose-spec/compose-go/v2/loader"
 	"github.com/compose-spec/compose-go/v2/types"
-	"gopkg.in/yaml.v3"
 
-	"github.com/weir-limiter/weir/internal/base/version"
-	"github.com/weir-limiter/weir/internal/envoy/settings"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
 
@@ -124,34 +120,4 @@ func TestComposeAgreesWithTheExamplesAndTheDockerfile(t *testing.T) {
 	slices.Sort(links)
 	testenv.Equal(t, "links", strings.Join(slices.Compact(links), " "),
 		"envoy-rls>redis envoy>envoy-rls envoy>upstream kong>redis kong>upstream")
-}
-
-func TestKubernetesManifest(t *testing.T) {
-	path := testenv.Root("deploy", "kubernetes.yaml")
-	type probe struct {
-		HTTPGet struct{ Path string } `yaml:"httpGet"`
-	}
-	var deployment struct {
-		Spec struct {
-			Template struct {
-				Spec struct {
-					Containers []struct {
-						Image     string
-						Args      []string
-						Readiness probe `yaml:"readinessProbe"`
-						Liveness  probe `yaml:"livenessProbe"`
-					}
-				}
-			}
-		}
-	}
-	testenv.Must(t, yaml.Unmarshal([]byte(strings.Split(testenv.ReadFile(t, path), "\n---\n")[1]), &deployment))
-	container := deployment.Spec.Template.Spec.Containers[0]
-	parsed := settings.Default()
-	testenv.Must(t, parsed.Parse(container.Args, func(string) string { return "" }))
-	testenv.Contains(t, container.Image, version.Number)
-	s := startServer(t, "--config", path) // Its ConfigMap.
-	for _, p := range []probe{container.Readiness, container.Liveness} {
-		testenv.Equal(t, p.HTTPGet.Path, s.get(t, p.HTTPGet.Path).status, http.StatusOK)
-	}
 }

@@ -139,6 +139,26 @@ func TestRealKongOnTheExampleAndTheSmokeTest(t *testing.T) {
 	}
 }
 
+// This is the way that docs/kong.md gives.
+func TestRealKongLimitsGuessing(t *testing.T) {
+	needRealKong(t)
+	policy := tempFile(t, "{domain: api, rules: [{name: any-request, by: ip, limits: 3/hour}]}")
+	config := strings.NewReplacer(
+		"upstream:9000", testenv.StartUpstream(t),
+		"redis:6379", testenv.StartRedis(t).Addr,
+		"/etc/weir/policy.yaml", policy,
+		"- username: anonymous",
+		"- {username: anonymous, plugins: [{name: request-termination, config: {status_code: 401}}]}",
+	).Replace(testenv.ReadFile(t, example("kong.yaml")))
+	kong := testenv.StartKong(t, testenv.KongOptions{Plugin: binary(t, "kong-plugin"), Config: config, Workers: 1})
+
+	var statuses []int
+	for _, key := range []string{"demo-bob", "guess", "guess", "guess", "demo-bob"} {
+		statuses = append(statuses, send(t, "GET "+kong.URL+"/", "apikey: "+key).status)
+	}
+	testenv.Equal(t, "statuses", fmt.Sprint(statuses), "[200 401 401 429 429]")
+}
+
 func TestRealKongReloadsUnderLoad(t *testing.T) {
 	needRealKong(t)
 	redis := testenv.StartRedis(t)

@@ -6,6 +6,7 @@ cd "$(dirname "$0")/.." || exit
 
 envoy=${ENVOY_URL:-http://127.0.0.1:10000}
 kong=${KONG_URL:-http://127.0.0.1:8000}
+origin="Origin: https://app.example.com"
 passed=0 failed=0
 
 # get GATEWAY USER PATH [CURL ARGUMENTS] prints a whole response.
@@ -42,6 +43,8 @@ for gateway in envoy kong; do
   expect "$gateway: bob has the pro plan" "$(header "$(get $gateway bob /)" ratelimit-limit)" 200
   response=$(get $gateway anonymous / --header 'X-Consumer-Username: bob' --header 'X-User: bob' --header 'X-Tier: pro')
   expect "$gateway: forged headers gain nothing" "$(header "$response" ratelimit-limit)" 10
+  response=$(get $gateway anonymous / --request OPTIONS --header "$origin" --header 'Access-Control-Request-Method: GET')
+  expect "$gateway: a preflight is free" "$(status "$response") $(header "$response" ratelimit-limit)" "200 "
 done
 
 # Alice may search 8 times a minute. With a budget at each gateway, all 12 would pass.
@@ -54,10 +57,11 @@ done
 expect "one budget across both gateways" "$((allowed <= 8))" 1
 for gateway in envoy kong; do
   # A second try, since the window may have made room for one more just then.
-  response=$(get $gateway alice /search)
-  [ "$(status "$response")" = 429 ] || response=$(get $gateway alice /search)
+  response=$(get $gateway alice /search --header "$origin")
+  [ "$(status "$response")" = 429 ] || response=$(get $gateway alice /search --header "$origin")
   expect "$gateway: a denial explains itself" \
     "$(status "$response") $(header "$response" retry-after | grep -c '^[0-9]') $(grep -c '"code":"rate_limit_exceeded"' <<<"$response")" "429 1 1"
+  expect "$gateway: a page can read it" "$(grep -ci '^access-control-expose-headers:.*retry-after' <<<"$response")" 1
 done
 
 echo "$passed passed, $failed failed"

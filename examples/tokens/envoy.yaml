@@ -16,6 +16,8 @@ static_resources:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: edge
                 use_remote_address: true
+                normalize_path: true
+                merge_slashes: true
                 route_config:
                   virtual_hosts:
                     - name: llm
@@ -23,8 +25,8 @@ static_resources:
                       routes:
                         - match: {prefix: /}
                           route: {cluster: upstream}
-                      # hits_addend works only in this form of rate_limits, which
-                      # takes the place of the virtual host's own list.
+                      # hits_addend does not work in the virtual host's own rate_limits.
+                      # This list takes the place of that one.
                       typed_per_filter_config:
                         envoy.filters.http.ratelimit:
                           "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute
@@ -44,7 +46,7 @@ static_resources:
                                     metadata_key: {key: envoy.filters.http.jwt_authn, path: [{key: claims}, {key: tier}]}
                             # The report, after the response.
                             - apply_on_stream_done: true
-                              hits_addend: {format: "%RESP(x-tokens-used)%"}
+                              hits_addend: {format: "%DYNAMIC_METADATA(weir:x-tokens-used)%"}
                               actions:
                                 - generic_key: {descriptor_key: meter, descriptor_value: tokens}
                                 - remote_address: {}
@@ -57,6 +59,13 @@ static_resources:
                                     metadata_key: {key: envoy.filters.http.jwt_authn, path: [{key: claims}, {key: tier}]}
                                     skip_if_absent: true
                 http_filters:
+                  # Before Envoy 1.40, the rate limit filter cannot read a response's headers itself.
+                  - name: envoy.filters.http.header_to_metadata
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_to_metadata.v3.Config
+                      response_rules:
+                        - header: x-tokens-used
+                          on_header_present: {metadata_namespace: weir, key: x-tokens-used}
                   - name: envoy.filters.http.ratelimit
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
@@ -64,6 +73,7 @@ static_resources:
                       timeout: 0.1s
                       failure_mode_deny: false   # if Weir cannot be reached, requests pass
                       disable_x_envoy_ratelimited_header: true
+                      rate_limited_as_resource_exhausted: true   # for gRPC callers
                       rate_limit_service:
                         transport_api_version: V3
                         grpc_service: {envoy_grpc: {cluster_name: weir}}
@@ -76,6 +86,17 @@ static_resources:
       type: STRICT_DNS
       dns_lookup_family: V4_PREFERRED
       connect_timeout: 1s
+      # Calls to a replica that has died would go unlimited.
+      health_checks:
+        - grpc_health_check: {}
+          interval: 0.5s
+          no_traffic_interval: 0.5s
+          timeout: 1s
+          unhealthy_threshold: 1
+          healthy_threshold: 1
+      ignore_health_on_host_removal: true
+      # Try unhealthy replicas only if there are no others.
+      common_lb_config: {healthy_panic_threshold: {value: 1}}
       # Calls beyond these limits, 1,024 by default, would go unlimited.
       circuit_breakers:
         thresholds: [{max_requests: 16384, max_pending_requests: 16384}]

@@ -23,6 +23,7 @@ func NewCommand() *cobra.Command {
 		Example: `  weirctl validate policy.yaml
   weirctl explain --config policy.yaml user=alice method=POST path=/auth/login
   weirctl replay --config policy.yaml access.log
+  weirctl envoy --config policy.yaml > envoy.yaml
   weirctl usage --admin 127.0.0.1:6070 user=alice`,
 		Version:       version.String(),
 		SilenceUsage:  true,
@@ -33,7 +34,7 @@ func NewCommand() *cobra.Command {
 	})
 	root.PersistentFlags().Bool("json", false, "print JSON, for scripts")
 	root.AddCommand(validateCommand(), explainCommand(), usageCommand(), resetCommand(), topCommand(), replayCommand(),
-		statusCommand())
+		statusCommand(), envoyCommand())
 	return root
 }
 

@@ -131,8 +131,16 @@ type Process struct {
 // Start runs a program with only PATH and env in its environment.
 func Start(t testing.TB, env []string, program string, args ...string) *Process {
 	t.Helper()
-	p := &Process{cmd: exec.Command(program, args...), exited: make(chan struct{})}
-	p.cmd.Env = append([]string{"PATH=" + os.Getenv("PATH")}, env...)
+	cmd := exec.Command(program, args...)
+	cmd.Env = append([]string{"PATH=" + os.Getenv("PATH")}, env...)
+	return StartCommand(t, cmd)
+}
+
+// StartCommand runs a command that is set up but for its output.
+func StartCommand(t testing.TB, cmd *exec.Cmd) *Process {
+	t.Helper()
+	program := cmd.Path
+	p := &Process{cmd: cmd, exited: make(chan struct{})}
 	p.cmd.Stdout = &p.Log
 	p.cmd.Stderr = &p.Log
 	p.cmd.WaitDelay = time.Second
