@@ -11,6 +11,7 @@ import (
 	"github.com/Kong/go-pdk"
 	"golang.org/x/time/rate"
 
+	"github.com/weir-limiter/weir/internal/config/denial"
 	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/internal/core/metrics"
 	"github.com/weir-limiter/weir/internal/core/reload"
@@ -81,7 +82,7 @@ func (h *Handler) Access(kong *pdk.PDK) {
 		return
 	case err != nil:
 		kong.Response.Exit(http.StatusInternalServerError, []byte(reply.Unavailable),
-			map[string][]string{"Content-Type": {reply.ContentType}})
+			map[string][]string{"Content-Type": {denial.JSON}})
 		return
 	}
 
@@ -91,7 +92,7 @@ func (h *Handler) Access(kong *pdk.PDK) {
 		headers[header.Name] = []string{header.Value}
 	}
 	if !d.answer.Allowed {
-		kong.Response.Exit(http.StatusTooManyRequests, d.reply.Body, headers)
+		kong.Response.Exit(d.reply.Status, d.reply.Body, headers)
 	} else if len(headers) > 0 {
 		_ = kong.Response.SetHeaders(headers) // It fails only if Kong has hung up.
 	}

@@ -176,6 +176,20 @@ rules:
 	}
 }
 
+func TestAnyOfARequestsGroupsMatches(t *testing.T) {
+	expectPlans(t, `
+domain: api
+exempt: [{group: staff}]
+rules:
+  - {name: paid, match: {group: [gold, silver]}, by: group, limits: 1/s}
+  - {name: beta, match: {group: beta}, by: [], limits: 1/s}`, map[string]string{
+		"group=other":                          "",
+		"group=beta group=gold":                "paid:1(group=gold) beta:1()",
+		"group=other; group=silver group=gold": "paid:1(group=silver)",
+		"group=gold group=staff":               "exempt",
+	})
+}
+
 func TestWhoIsCounted(t *testing.T) {
 	expectPlans(t, `
 domain: api

@@ -26,7 +26,8 @@ func TestSchemaAgreesWithTheLoader(t *testing.T) {
 		`on_store_failure: local|on_store_failure: allow|on_store_failure: deny|on_store_failure: `+
 		`error|on_store_failure: open|exempt: [{}]|exempt: {path: /}|`+
 		`exempt: [{zone: [1, true]}]|exempt: [{zone: []}]|exempt: [{path: a}]|exempt: [{path: '/a?b'}]|assign: `+
-		`[{tier: a}]|assign: [{tier: a, match: {}}]`,
+		`[{tier: a}]|assign: [{tier: a, match: {}}]|headers: kong|reply: problem|reply: html|reply: {status: 503}|`+
+		`reply: {status: 302}|reply: {body: b, content_type: text/plain}|reply: {body: [b]}|reply: {code: 503}`,
 		"|") {
 		texts = append(texts, "domain: api\nrules: []\n"+line)
 	}

@@ -65,3 +65,10 @@ descriptors:
 domain: held
 max_delay: 1s
 descriptors: []
+---
+domain: replies
+headers: [kong]
+reply: {status: 503, content_type: text/plain, body: "${code} ${message} ${rule} ${tier} $${"}
+rules:
+  - {name: a, limits: 1/s, reply: problem, match: {route: r, service: s, consumer: c, group: g}}
+  - {name: b, limits: 1/s, reply: {body: "${limit} ${retry_after} ${reset_at}"}}

@@ -87,7 +87,7 @@ func Headers(s yamlfile.Source, f yamlfile.Fields, otherwise ...rules.HeaderStyl
 	}
 	for item := range s.Each(yamlfile.Items(n)) {
 		style := yamlfile.Choose(s, item, "a header style", rules.HeadersRateLimit,
-			rules.HeadersRateLimit, rules.HeadersXRateLimit, rules.HeadersIETF)
+			rules.HeadersRateLimit, rules.HeadersXRateLimit, rules.HeadersIETF, rules.HeadersKong)
 		if !slices.Contains(styles, style) {
 			styles = append(styles, style)
 		}

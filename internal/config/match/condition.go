@@ -61,6 +61,9 @@ func (c *Condition) add(text string) error {
 
 // holds also returns the path pattern that matched, if any.
 func (c *Condition) holds(r *Request) (bool, *PathPattern) {
+	if c.Attribute == rules.AttrGroup {
+		return c.FirstGroup(r) != "", nil
+	}
 	value := r.Get(c.Attribute)
 	if value == "" {
 		return false, nil
@@ -71,6 +74,17 @@ func (c *Condition) holds(r *Request) (bool, *PathPattern) {
 		}
 	}
 	return c.accepts(value) || c.networks.contain(r.addr), nil
+}
+
+// FirstGroup returns the first of a request's groups that c accepts, or "". A nil
+// condition accepts any.
+func (c *Condition) FirstGroup(r *Request) string {
+	for group := range r.groups {
+		if c == nil || c.accepts(group) {
+			return group
+		}
+	}
+	return ""
 }
 
 func (c *Condition) accepts(value string) bool {
@@ -115,7 +129,11 @@ func (c *Condition) covers(other *Condition) bool {
 
 // Failure says why r does not meet c.
 func (c *Condition) Failure(r *Request) string {
-	got := rules.Show(c.Attribute, r.Get(c.Attribute))
+	value := r.Get(c.Attribute)
+	if c.Attribute == rules.AttrGroup {
+		value = strings.Join(slices.Collect(r.groups), ",")
+	}
+	got := rules.Show(c.Attribute, value)
 	return fmt.Sprintf("%s is %s, not %s", c.Attribute, got, c.describeAlternatives())
 }
 

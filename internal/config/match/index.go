@@ -89,7 +89,13 @@ func (x *Index) Candidates(r *Request) []int {
 	found := r.candidates[:0]
 	found = append(found, x.unfiled...)
 	for _, v := range x.byValue {
-		found = append(found, v.numbers[r.Get(v.attribute)]...)
+		if v.attribute != rules.AttrGroup {
+			found = append(found, v.numbers[r.Get(v.attribute)]...)
+			continue
+		}
+		for group := range r.groups {
+			found = append(found, v.numbers[group]...)
+		}
 	}
 	found = x.networks.appendHolding(found, r.addr)
 	found = x.paths.appendMatching(found, r.segments)

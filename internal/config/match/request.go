@@ -103,6 +103,17 @@ func (r *Request) Get(name string) string {
 	return ""
 }
 
+// groups yields each value of the attribute group.
+func (r *Request) groups(yield func(string) bool) {
+	for i := range r.call.Descriptors {
+		for _, e := range r.call.Descriptors[i].Entries {
+			if e.Key == rules.AttrGroup && e.Value != "" && !yield(e.Value) {
+				return
+			}
+		}
+	}
+}
+
 // CountedIP returns the address as it is counted: an IPv6 one by its prefix.
 func (r *Request) CountedIP(ipv6Prefix int) string {
 	switch {

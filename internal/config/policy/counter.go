@@ -68,6 +68,8 @@ func (pl *planner) valueOf(m *metRule, part byPart) (key, value string) {
 		return rules.AttrAPIKey, pl.APIKey
 	case part.name == rules.AttrClient, part.name == rules.AttrIP:
 		return rules.AttrIP, pl.CountedIP(m.ipv6Prefix)
+	case part.name == rules.AttrGroup:
+		return rules.AttrGroup, m.match.On(rules.AttrGroup).FirstGroup(&pl.Request)
 	case part.name == rules.AttrPath:
 		return rules.AttrPath, pl.DecodedPath()
 	}

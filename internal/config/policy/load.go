@@ -7,6 +7,7 @@ import (
 
 	"gopkg.in/yaml.v3"
 
+	"github.com/weir-limiter/weir/internal/config/denial"
 	"github.com/weir-limiter/weir/internal/config/limits"
 	"github.com/weir-limiter/weir/internal/config/match"
 	"github.com/weir-limiter/weir/internal/config/rules"
@@ -17,7 +18,7 @@ import (
 
 // Keys are those of a policy's top level.
 var Keys = []string{
-	"domain", "default_tier", "on_store_failure", "headers", "ipv6_prefix", "exempt", "assign", "rules",
+	"domain", "default_tier", "on_store_failure", "headers", "reply", "ipv6_prefix", "exempt", "assign", "rules",
 }
 
 var assignKeys = []string{"tier", "match"}
@@ -55,6 +56,7 @@ func Load(s yamlfile.Source, root *yaml.Node, domain *rules.Domain) {
 	l.tierNames = sync.OnceValue(func() []string { return slices.Sorted(maps.Keys(l.tiers)) })
 	l.ruleNames = sync.OnceValue(func() []string { return slices.Sorted(maps.Keys(l.byName)) })
 	domain.Headers = limits.Headers(s, top, rules.HeadersRateLimit)
+	rules.SetDenialOf(domain, denial.Load(s, top.Get("reply"), denial.Usual))
 	rules.SetFormat(domain, l.Policy)
 
 	l.loadRules(s.List(top.Get("rules"), "rules"))

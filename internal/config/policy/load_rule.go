@@ -6,6 +6,7 @@ import (
 
 	"gopkg.in/yaml.v3"
 
+	"github.com/weir-limiter/weir/internal/config/denial"
 	"github.com/weir-limiter/weir/internal/config/match"
 	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/config/secret"
@@ -15,7 +16,7 @@ import (
 
 var ruleKeys = []string{
 	"name", "match", "by", "limits", "tiers", "replaces",
-	"shadow", "hidden", "cost", "meter", "on_store_failure", "ipv6_prefix",
+	"shadow", "hidden", "cost", "meter", "on_store_failure", "ipv6_prefix", "reply",
 }
 
 func (l *loader) loadRules(entries []*yaml.Node) {
@@ -58,6 +59,7 @@ func (l *loader) loadRule(n *yaml.Node, f yamlfile.Fields) *rule {
 		ipv6Prefix: l.prefixLength(f, l.ipv6Prefix),
 		limits:     map[string][]limit{},
 	}
+	rules.SetDenialBy(&r.Rule, denial.Load(l.Source, f.Get("reply"), rules.DenialOf(l.domain)))
 	if first := l.byName[name]; first != nil {
 		l.Errorf(f.Get("name"), "rule name %q is already used on line %d; expected a name of its own",
 			name, first.place.Line)

@@ -6,8 +6,10 @@
 package rules
 
 import (
+	"cmp"
 	"encoding/json"
 
+	"github.com/weir-limiter/weir/internal/config/denial"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
@@ -37,6 +39,7 @@ type Domain struct {
 	Rules []*Rule
 
 	format Format
+	denial *denial.Form
 }
 
 // FormatOf returns nil until SetFormat has been called.
@@ -65,6 +68,7 @@ const (
 	HeadersRateLimit  HeaderStyle = "ratelimit"
 	HeadersXRateLimit HeaderStyle = "x-ratelimit"
 	HeadersIETF       HeaderStyle = "ietf"
+	HeadersKong       HeaderStyle = "kong"
 )
 
 // A Rule is a rule of a policy, or a descriptor that has a rate_limit.
@@ -86,7 +90,21 @@ type Rule struct {
 	Shadow, Hidden, QuotaMode bool
 	// Metadata is a descriptor's metadata, as a JSON object.
 	Metadata json.RawMessage
+
+	denial *denial.Form
 }
+
+// DenialOf returns how a domain answers a denial that is no rule's.
+func DenialOf(d *Domain) *denial.Form { return cmp.Or(d.denial, denial.Usual) }
+
+// DenialBy returns how a rule's denials are answered.
+func DenialBy(r *Rule) *denial.Form { return cmp.Or(r.denial, denial.Usual) }
+
+// SetDenialOf is for the format that loads d.
+func SetDenialOf(d *Domain, form *denial.Form) { d.denial = form }
+
+// SetDenialBy is for the format that loads r.
+func SetDenialBy(r *Rule, form *denial.Form) { r.denial = form }
 
 // The attributes that have a meaning of their own in a policy.
 const (
@@ -99,6 +117,9 @@ const (
 	AttrTier   = "tier"
 	// AttrRemoteAddress is Envoy's name for AttrIP.
 	AttrRemoteAddress = "remote_address"
+
+	// AttrGroup is the one attribute that may have several values.
+	AttrGroup = "group"
 
 	// AttrClient, in a rule's "by", is the user, else the API key, else the address.
 	AttrClient = "client"

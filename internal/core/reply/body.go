@@ -1,52 +1,118 @@
 package reply
 
 import (
-	"encoding/json"
+	"net/http"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/weir-limiter/weir/internal/base/display"
+	"github.com/weir-limiter/weir/internal/config/denial"
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
-// ContentType is the type of every body.
-const ContentType = "application/json"
+// Unavailable is the JSON body for a gateway that must itself answer a failed decision.
+const Unavailable = `{"error":{"code":"limiter_unavailable","message":"` + UnavailableMessage + `"}}`
 
-// Unavailable is the body for a gateway that must itself answer a failed decision.
-const Unavailable = `{"error":{"code":"limiter_unavailable","message":"The rate limiter is unavailable."}}`
+// UnavailableMessage is that body's message.
+const UnavailableMessage = "The rate limiter is unavailable."
 
-const tooLong = `{"error":{"code":"request_too_large","message":"The request's path or a header is too long."}}`
+// A wording is one of Weir's own bodies. A request that is too long has met no
+// limit, so its body is brief.
+type wording struct{ full, brief *denial.Template }
 
-// appendDenial writes the JSON by hand, because a flood of denials is when
-// speed matters most.
-func appendDenial(b []byte, a *limiter.Answer) []byte {
+func newWording(start, end string) wording {
+	const details = `,"rule":"${rule}","limit":${limit},"retry_after":${retry_after},"reset_at":"${reset_at}"`
+	return wording{full: denial.JSONTemplate(start + details + end), brief: denial.JSONTemplate(start + end)}
+}
+
+var (
+	usualWording = newWording(`{"error":{"code":"${code}","message":"${message}"`, "}}")
+	// problemWording is the rest of an RFC 9457 body, after its title and status.
+	problemWording = newWording(`"detail":"${message}","code":"${code}"`, "}")
+)
+
+func (w wording) templateFor(a *limiter.Answer) *denial.Template {
 	if a.TooLong {
-		return append(b, tooLong...)
+		return w.brief
 	}
-	rule := a.Shown.Rule
-	check := a.Shown.Check
+	return w.full
+}
+
+// deny sets the status and the body.
+func (r *Reply) deny(a *limiter.Answer) {
+	form := rules.DenialOf(a.Domain)
+	r.Status = form.Status
+	if !a.TooLong {
+		form = rules.DenialBy(a.Shown.Rule)
+		if !r.StatusIsTheFiles {
+			r.Status = form.Status
+		}
+		r.addNumber("Retry-After", RetrySeconds(a.RetryAfter))
+	}
+	r.fillValues(a)
+	template := form.Body
 	switch {
-	case !a.Shown.Counted:
-		b = append(b, strings.TrimSuffix(Unavailable, `."}}`)...)
-	case check.Limit.Period != engine.NoPeriod:
-		b = append(b, `{"error":{"code":"quota_exceeded","message":"Quota exceeded: `...)
-		b = appendRate(b, check, rule.Meter)
+	case template != nil:
+	case form.ContentType == denial.Problem:
+		r.Body = appendProblemStart(r.Body, r.Status)
+		template = problemWording.templateFor(a)
 	default:
-		b = append(b, `{"error":{"code":"rate_limit_exceeded","message":"Rate limit exceeded: `...)
-		b = appendRate(b, check, rule.Meter)
+		template = usualWording.templateFor(a)
 	}
-	b = append(b, `.","rule":"`...)
-	b = appendEscaped(b, ruleName(rule))
-	b = append(b, `","limit":`...)
-	b = strconv.AppendInt(b, a.Shown.Result.Limit, 10)
-	b = append(b, `,"retry_after":`...)
-	b = strconv.AppendInt(b, RetrySeconds(a.RetryAfter), 10)
-	b = append(b, `,"reset_at":"`...)
-	b = shownTime(a).UTC().AppendFormat(b, time.RFC3339)
-	return append(b, `"}}`...)
+	r.Body = template.Append(r.Body, &r.values)
+	if len(r.Body) > 0 {
+		r.add("Content-Type", form.ContentType)
+	}
+}
+
+func appendProblemStart(b []byte, status int) []byte {
+	b = append(b, `{"type":"about:blank",`...)
+	if title := http.StatusText(status); title != "" {
+		b = append(strconv.AppendQuote(append(b, `"title":`...), title), ',')
+	}
+	return append(strconv.AppendInt(append(b, `"status":`...), int64(status), 10), ',')
+}
+
+// Message returns a denial's message, for a caller that can be sent no body.
+func (r *Reply) Message() []byte { return r.values[denial.Message] }
+
+// fillValues reuses their buffers, because a flood of denials is when speed matters most.
+func (r *Reply) fillValues(a *limiter.Answer) {
+	v := &r.values
+	for name := range v {
+		v[name] = v[name][:0]
+	}
+	set := func(name denial.Name, text string) { v[name] = append(v[name], text...) }
+	set(denial.Tier, a.Tier)
+	if a.TooLong {
+		set(denial.Code, "request_too_large")
+		set(denial.Message, "The request's path or a header is too long.")
+		set(denial.Limit, "0")
+		set(denial.RetryAfter, "0")
+		return
+	}
+	shown := a.Shown
+	switch {
+	case !shown.Counted:
+		set(denial.Code, "limiter_unavailable")
+		set(denial.Message, UnavailableMessage)
+	case shown.Check.Limit.Period != engine.NoPeriod:
+		set(denial.Code, "quota_exceeded")
+		set(denial.Message, "Quota exceeded: ")
+	default:
+		set(denial.Code, "rate_limit_exceeded")
+		set(denial.Message, "Rate limit exceeded: ")
+	}
+	if shown.Counted {
+		v[denial.Message] = append(appendRate(v[denial.Message], shown.Check, shown.Rule.Meter), '.')
+	}
+	set(denial.Rule, ruleName(shown.Rule))
+	v[denial.Limit] = strconv.AppendInt(v[denial.Limit], shown.Result.Limit, 10)
+	v[denial.RetryAfter] = strconv.AppendInt(v[denial.RetryAfter], RetrySeconds(a.RetryAfter), 10)
+	v[denial.ResetAt] = shownTime(a).UTC().AppendFormat(v[denial.ResetAt], time.RFC3339)
 }
 
 // appendRate words a limit, with whatever denies a client that has sent fewer
@@ -56,7 +122,7 @@ func appendRate(b []byte, check *engine.Check, meter string) []byte {
 	b = append(strconv.AppendInt(b, limit.Count, 10), ' ')
 	switch {
 	case meter != "":
-		b = appendEscaped(b, meter)
+		b = append(b, meter...)
 	case limit.Count == 1:
 		b = append(b, "request"...)
 	default:
@@ -72,15 +138,4 @@ func appendRate(b []byte, check *engine.Check, meter string) []byte {
 		b = strconv.AppendInt(b, check.Cost, 10)
 	}
 	return b
-}
-
-// appendEscaped writes the inside of a JSON string.
-func appendEscaped(b []byte, text string) []byte {
-	if !strings.ContainsFunc(text, func(r rune) bool {
-		return r < ' ' || r > '~' || r == '"' || r == '\\' || r == '<' || r == '>' || r == '&'
-	}) {
-		return append(b, text...)
-	}
-	quoted, _ := json.Marshal(text) // A string cannot fail.
-	return append(b, quoted[1:len(quoted)-1]...)
 }

@@ -3,10 +3,13 @@
 package reply
 
 import (
+	"net/http"
 	"slices"
 	"strconv"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/config/denial"
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/engine"
@@ -15,10 +18,15 @@ import (
 // A Header has a name and a value in printable ASCII.
 type Header struct{ Name, Value string }
 
-// A Reply is what to add to a response. Only a denial has a Body.
+// A Reply is what to add to a response. Its Status and Body are for a denial.
 type Reply struct {
+	// StatusIsTheFiles is set for a gateway that cannot send a rule's own status.
+	StatusIsTheFiles bool
+
+	Status  int
 	Headers []Header
 	Body    []byte
+	values  denial.Values
 }
 
 // Render replaces the contents of r, whose buffers it reuses. A descriptor file
@@ -26,6 +34,8 @@ type Reply struct {
 func (r *Reply) Render(a *limiter.Answer) {
 	r.Headers = r.Headers[:0]
 	r.Body = r.Body[:0]
+	r.Status = http.StatusTooManyRequests
+	r.values[denial.Message] = r.Message()[:0]
 	if a.Domain == nil || !a.Domain.IsPolicy() && len(a.Domain.Headers) == 0 {
 		return
 	}
@@ -37,14 +47,9 @@ func (r *Reply) Render(a *limiter.Answer) {
 	if len(a.Domain.Headers) > 0 {
 		r.warnOfQuota(a)
 	}
-	if a.Allowed {
-		return
+	if !a.Allowed {
+		r.deny(a)
 	}
-	if !a.TooLong {
-		r.addNumber("Retry-After", RetrySeconds(a.RetryAfter))
-	}
-	r.add("Content-Type", ContentType)
-	r.Body = appendDenial(r.Body, a)
 }
 
 func (r *Reply) add(name, value string) { r.Headers = append(r.Headers, Header{name, value}) }
@@ -85,9 +90,9 @@ func (r *Reply) describeLimit(a *limiter.Answer, style descriptors.HeaderStyle) 
 	result := a.Shown.Result
 	switch style {
 	case descriptors.HeadersRateLimit:
-		r.addNumber("RateLimit-Limit", result.Limit)
-		r.addNumber("RateLimit-Remaining", result.Remaining())
-		r.addNumber("RateLimit-Reset", ShownSeconds(a))
+		r.describeAsRateLimit(a, a.Shown)
+	case rules.HeadersKong:
+		r.describeAsKong(a)
 	case descriptors.HeadersXRateLimit:
 		r.addNumber("X-RateLimit-Limit", result.Limit)
 		r.addNumber("X-RateLimit-Remaining", result.Remaining())
@@ -108,6 +113,37 @@ func (r *Reply) describeLimit(a *limiter.Answer, style descriptors.HeaderStyle) 
 		state = appendParameter(state, "t", ShownSeconds(a))
 		r.add("RateLimit", string(state))
 	}
+}
+
+func (r *Reply) describeAsRateLimit(a *limiter.Answer, o *limiter.Outcome) {
+	seconds := ResetSeconds(o.Result.Reset)
+	if a.Over {
+		seconds = RetrySeconds(a.RetryAfter)
+	}
+	r.addNumber("RateLimit-Limit", o.Result.Limit)
+	r.addNumber("RateLimit-Remaining", o.Result.Remaining())
+	r.addNumber("RateLimit-Reset", seconds)
+}
+
+// Names returns those of the headers that a domain's replies can have, besides Content-Type.
+func Names(domain *descriptors.Domain) []string {
+	names := []string{"Retry-After"}
+	for _, style := range domain.Headers {
+		switch style {
+		case descriptors.HeadersXRateLimit:
+			names = append(names, "X-RateLimit-Limit", "X-RateLimit-Remaining", "X-RateLimit-Reset")
+		case descriptors.HeadersIETF:
+			names = append(names, "RateLimit", "RateLimit-Policy")
+		case rules.HeadersKong:
+			for _, period := range kongPeriods {
+				names = append(names, period.limit, period.remaining)
+			}
+		}
+	}
+	if slices.Contains(domain.Headers, rules.HeadersRateLimit) || slices.Contains(domain.Headers, rules.HeadersKong) {
+		names = append(names, "RateLimit-Limit", "RateLimit-Remaining", "RateLimit-Reset")
+	}
+	return append(names, "X-Quota-Warning")
 }
 
 // warnOfQuota names the quota that has reached the highest threshold, if any.

@@ -55,7 +55,9 @@ type Service struct {
 
 // New returns a service.
 func New(opts Options) *Service {
-	return &Service{opts: opts, exchanges: sync.Pool{New: func() any { return new(exchange) }}}
+	// Envoy takes a denial's status from its own filter.
+	newExchange := func() any { return &exchange{reply: reply.Reply{StatusIsTheFiles: true}} }
+	return &Service{opts: opts, exchanges: sync.Pool{New: newExchange}}
 }
 
 // An exchange is the reusable state of one call.

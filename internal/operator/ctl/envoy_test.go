@@ -40,6 +40,16 @@ func TestEnvoySendsExactlyWhatIsRead(t *testing.T) {
 	}
 }
 
+func TestEnvoyTakesTheFilesStatus(t *testing.T) {
+	const perRule = "rules: [{name: a, limits: 1/s, reply: {status: 403}}]"
+	testenv.Omits(t, envoyFor(t, perClient, ""), "rate_limited_status")
+	testenv.Contains(t, envoyFor(t, "reply: {status: 503}\n"+perRule, ""),
+		"rate_limited_status: {code: 503}", "so rule a gives 503 and not 403")
+	testenv.Contains(t, envoyFor(t, "reply: {status: 599}\n"+perClient, ""), "Envoy does not know the status 599")
+	testenv.Contains(t, envoyFor(t, "reply: {status: 503}\n"+perClient, "--format contour"),
+		"Contour answers every denial with 429")
+}
+
 func TestEnvoyFlags(t *testing.T) {
 	const eg = "--format envoy-gateway --gateway eg "
 	for flags, want := range map[string]string{

@@ -4,11 +4,15 @@ package envoyconfig
 
 import (
 	"fmt"
+	"net/http"
 	"slices"
 	"time"
 
+	typev3 "github.com/envoyproxy/go-control-plane/envoy/type/v3"
+
 	"github.com/weir-limiter/weir/internal/config/policy"
 	"github.com/weir-limiter/weir/internal/config/rules"
+	"github.com/weir-limiter/weir/internal/core/reply"
 )
 
 const (
@@ -28,6 +32,8 @@ type gateway struct {
 	// Envoy would make no call.
 	NeedsConstant bool
 	Timeout       time.Duration
+	// Status is zero for 429.
+	Status int
 	// ExposedHeaders are those that a script on another origin must be let read.
 	ExposedHeaders []string
 
@@ -47,11 +53,12 @@ func Generate(domain *rules.Domain, opts Options) (text string, notes []string, 
 		Options:        opts,
 		Domain:         domain.Name,
 		Timeout:        timeoutFor(domain),
-		ExposedHeaders: exposedHeaders(domain),
+		ExposedHeaders: reply.Names(domain),
 	}
 	b := binder{format: opts.Format}
 	g.Attributes = b.bindAttributes(p.Inputs(), opts.AttributeSources)
 	g.Meters = b.bindMeters(p.Inputs(), opts.MeterSources)
+	g.Status = b.statusFor(domain)
 	if err := b.err(); err != nil {
 		return "", nil, err
 	}
@@ -79,18 +86,28 @@ func timeoutFor(domain *rules.Domain) time.Duration {
 	return usualTimeout + holdMargin + longest.Round(time.Millisecond)
 }
 
-var headersByStyle = map[rules.HeaderStyle][]string{
-	rules.HeadersRateLimit:  {"RateLimit-Limit", "RateLimit-Remaining", "RateLimit-Reset"},
-	rules.HeadersXRateLimit: {"X-RateLimit-Limit", "X-RateLimit-Remaining", "X-RateLimit-Reset"},
-	rules.HeadersIETF:       {"RateLimit", "RateLimit-Policy"},
-}
-
-func exposedHeaders(domain *rules.Domain) []string {
-	headers := []string{"Retry-After"}
-	for _, style := range domain.Headers {
-		headers = append(headers, headersByStyle[style]...)
+// statusFor returns the status for the filter, or zero for its default. Envoy has
+// one for all denials.
+func (b *binder) statusFor(domain *rules.Domain) int {
+	status := rules.DenialOf(domain).Status
+	_, isKnown := typev3.StatusCode_name[int32(status)]
+	switch {
+	case status == http.StatusTooManyRequests:
+	case b.format == Contour:
+		b.notef("Contour answers every denial with 429, and not with the policy's %d", status)
+		return 0
+	case !isKnown:
+		b.failf("Envoy does not know the status %d; expected a registered one in the policy's reply", status)
 	}
-	return append(headers, "X-Quota-Warning")
+	for _, rule := range domain.Rules {
+		if own := rules.DenialBy(rule).Status; own != status {
+			b.notef("Envoy has one status for all denials, so rule %s gives %d and not %d", rule.Name, status, own)
+		}
+	}
+	if status == http.StatusTooManyRequests {
+		return 0
+	}
+	return status
 }
 
 // UsesTokens reports whether any attribute is a token's claim.
