@@ -14,8 +14,10 @@ RUN mkdir /server && cp /out/envoy-rls /out/weirctl /server/ && ln -s envoy-rls 
 FROM kong:3.9.3 AS kong
 COPY --from=build /out/kong-plugin /usr/local/bin/weir
 COPY --from=build /out/weirctl /usr/local/bin/weirctl
+# Kong starts the plugin. With KONG_PLUGINSERVER_NAMES=sidecar, it leaves that to another container.
 ENV KONG_PLUGINS=bundled,weir \
-    KONG_PLUGINSERVER_NAMES=weir
+    KONG_PLUGINSERVER_NAMES=weir \
+    KONG_PLUGINSERVER_SIDECAR_QUERY_CMD="/usr/local/bin/weir -dump"
 
 FROM scratch AS server
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/

@@ -68,6 +68,7 @@ func throughKong(l *lab) {
 		compare("Through Kong, "+limits+" limit(s), 32 connections", []*row{
 			baseline(l.wrkRow("bundled rate-limiting", kong.URL+"/bundled"+limits)),
 			l.wrkRow("Weir", kong.URL+"/weir"+limits),
+			l.wrkRow("Weir, by route and service", kong.URL+"/site"+limits),
 			l.wrkRow("Weir, reading five attributes", kong.URL+"/full"+limits),
 			l.wrkRow("no plugin", kong.URL+"/none"),
 		}, perSecond, p50, p99)

@@ -67,7 +67,10 @@ static_resources:
                           issuer: weir-demo
                           local_jwks:
                             inline_string: '{"keys":[{"kty":"oct","alg":"HS256","k":"d2Vpci1kZW1vLWtleS1kby1ub3QtdXNlLWluLXByb2R1Y3Rpb24"}]}'
-                          from_headers: [{name: Authorization, value_prefix: "Bearer "}]
+                          from_headers:
+                            - {name: Authorization, value_prefix: "Bearer "}
+                            - {name: Authorization, value_prefix: "bearer "}
+                            - {name: Authorization, value_prefix: "BEARER "}
                           payload_in_metadata: claims
                           forward: true
                       rules:

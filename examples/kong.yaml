@@ -23,6 +23,7 @@ plugins:
       key_in_query: false
       hide_credentials: true
       anonymous: anonymous   # with no valid key, a client is limited by its address
+  # Keep to this one entry: another, on a route, would turn it off there. See kong-site.yaml.
   - name: weir
     config:
       policy_file: /etc/weir/policy.yaml

@@ -122,16 +122,29 @@ func TestChartWithAConfigMapAndNoRedis(t *testing.T) {
 	testenv.Equal(t, "allowed after an edit", passes(t, p.dial(t, nil), 6, "user=b"), 1)
 }
 
+func TestChartNamesAndImage(t *testing.T) {
+	digest := "sha256:" + strings.Repeat("a", 64)
+	manifest := render(t, "--values", tempFile(t, "image: {repository: r, tag: 20261220, digest: '"+digest+"'}"),
+		"--set", "existingConfigMap=own,replicas=1,fullnameOverride=limiter,serviceAccountName=edge")
+	expectKinds(t, manifest, "Deployment PodDisruptionBudget Service")
+	testenv.Contains(t, manifest, `image: "r:20261220@`+digest, " name: limiter\n", "serviceAccountName: edge")
+}
+
 func TestChartRefusesWhatWouldNotLimit(t *testing.T) {
 	const valid = "existingConfigMap=own,redis.existingSecret=weir,"
 	for values, want := range map[string]string{
-		"redis.existingSecret=weir":                                  "exactly one of policy",
-		valid + "policy=text":                                        "exactly one of policy",
-		"existingConfigMap=own":                                      "each replica would count by itself",
-		valid + "networkPolicy.enabled=true":                         "networkPolicy.gateways is empty",
-		valid + "extraArgs={--replicas=9}":                           "which the chart sets",
-		valid + "replicaCount=3":                                     "replicaCount",
-		valid + "replicas=0":                                         "replicas",
+		"redis.existingSecret=weir":                                "exactly one of policy",
+		valid + "policy=text":                                      "exactly one of policy",
+		"existingConfigMap=own":                                    "each replica would count by itself",
+		valid + "networkPolicy.enabled=true":                       "networkPolicy.gateways is empty",
+		valid + "extraArgs={--replicas=9}":                         "which the chart sets",
+		"redis.existingSecret=weir,policy=p.yaml":                  "as from --set-file",
+		valid + "extraEnv[0].name=WEIR_LOG_FORMAT":                 "would override",
+		valid + "autoscaling.enabled=true,resources.requests=null": "resources.requests.cpu",
+		valid + "networkPolicy.enabled=true,networkPolicy.gateways[0].ipBlock.cidr=10.0.0.0/8," +
+			"serviceMonitor.enabled=true": "networkPolicy.scrapers is empty",
+		valid + "replicaCount=3": "replicaCount",
+		valid + "replicas=0":     "replicas",
 		valid + "autoscaling.enabled=true,autoscaling.minReplicas=9": "below minReplicas",
 	} {
 		output, ok := helm(t, "template", "--set", values, "weir")

@@ -68,6 +68,44 @@ func TestGeneratedConfigChargesTheTokenBudget(t *testing.T) {
 	expectAllowed(t, 1, 1, "POST "+url+"/chat")
 }
 
+func TestGeneratedReportDescribesTheRequestBeforeItsRewrite(t *testing.T) {
+	policy := tempFile(t, `{domain: api, rules: [
+		{name: tokens, match: {path: /llm/**, host: llm.test}, by: tenant, meter: tokens, limits: 100/hour}]}`)
+	s := startServer(t, "--config", policy)
+	upstream := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("X-Tokens", "60")
+	}))
+	defer upstream.Close()
+	addr := testenv.FreeAddr(t)
+	config := generate(t, policy, "--listen", addr, "--weir", s.grpc, "--upstream", upstream.Listener.Addr().String(),
+		"--attribute", "tenant=header:X-Tenant", "--meter", "tokens=header:X-Tokens")
+	testenv.StartEnvoy(t, strings.NewReplacer(
+		"timeout: 0.1s", "timeout: 20s",
+		"route: {cluster: upstream,", "request_headers_to_remove: [x-tenant]\n                          "+
+			"route: {cluster: upstream, prefix_rewrite: /v1/, host_rewrite_literal: inner,",
+	).Replace(config), addr)
+
+	request := "GET http://" + addr + "/llm/chat?" + strings.Repeat("x", 10_000)
+	for client, header := range map[string]string{"tenant=a": "X-Tenant: a", "ip=127.0.0.1": "X-Other: a"} {
+		expectAllowed(t, 1, 1, request, "Host: llm.test", header)
+		s.Await(t, "the report for "+client, func() bool {
+			usage := weirctl(t, "usage", "--json", "--admin", s.admin, "path=/llm", "host=llm.test", client)
+			return strings.Contains(usage, `"used": 60,`)
+		})
+	}
+}
+
+func TestGeneratedConfigTakesBearerInItsUsualCases(t *testing.T) {
+	policy := example("policy.yaml")
+	url := startGenerated(t, policy, startServer(t, "--config", policy), demoTokenFlags(t)...)
+	want := send(t, "GET "+url+"/", bearer(t, "bob")).Get("RateLimit-Limit")
+	for _, scheme := range []string{"bearer", "BEARER"} {
+		header := strings.Replace(bearer(t, "bob"), "Bearer", scheme, 1)
+		testenv.Equal(t, "limit for "+scheme, send(t, "GET "+url+"/", header).Get("RateLimit-Limit"), want)
+		testenv.Equal(t, "a bad token", send(t, "GET "+url+"/", header+"x").status, http.StatusUnauthorized)
+	}
+}
+
 func TestGeneratedConfigForTheKubernetesManifest(t *testing.T) {
 	policy := testenv.Root("deploy", "kubernetes.yaml")
 	url := startGenerated(t, policy, startServer(t, "--config", policy))

@@ -1,16 +1,19 @@
 package integration
 
 import (
-	"encoding/json"
 	"fmt"
 	"maps"
 	"net/http"
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/weir-limiter/weir/internal/testing/kongtest"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
@@ -20,7 +23,7 @@ type entries = map[string]kongtest.Entry
 
 // A gateway is the built plugin behind a Kong, real or played by kongtest.
 type gateway struct {
-	url string
+	url, http2Addr string
 	// configure replaces the plugin's entries, by host; "" is the global one.
 	configure func(entries)
 	log       func() string
@@ -33,7 +36,7 @@ func onEveryKong(t *testing.T, scenario func(*testing.T, gateway)) {
 			prefix := testenv.ShortDir(t)
 			startPlugin(t, prefix, strings.Fields(flags)...)
 			peer := kongtest.Start(t, prefix+"/weir.socket")
-			scenario(t, gateway{peer.URL, peer.Configure, peer.Log.String})
+			scenario(t, gateway{peer.URL, strings.TrimPrefix(peer.URL, "http://"), peer.Configure, peer.Log.String})
 			testenv.Equal(t, "handlers run again", peer.Reruns.Load(), 0)
 			if flags != "" {
 				testenv.Equal(t, "pipelined calls", peer.Pipelined.Load(), 0)
@@ -106,6 +109,61 @@ func TestKongEntriesNeverMixAndEditsApply(t *testing.T) {
 		expectAllowed(t, 2, 3, "GET "+g.url+"/", "Host: route.test")
 		expectAllowed(t, 1, 2, "GET "+g.url+"/", "Host: open.test")
 		testenv.Contains(t, g.log(), "share counters")
+	})
+}
+
+func TestKongOneEntryHoldsAWholeSite(t *testing.T) {
+	onEveryKong(t, func(t *testing.T, g gateway) {
+		g.configure(entries{"": inline("api", `{name: site, by: [], limits: 12/hour},
+			{name: route, match: {route: [route.test, `+kongtest.UnnamedRoute+`]}, by: route, limits: 2/hour},
+			{name: service, match: {service: scoped}, limits: 3/hour},
+			{name: guests, match: {consumer: anonymous}, by: consumer, limits: 1/hour}`)})
+		request := "GET " + g.url + "/"
+		expectAllowed(t, 2, 3, request, "Host: route.test")
+		expectAllowed(t, 2, 3, request, "Host: unnamed.test", "Host-Is: odd")
+		expectAllowed(t, 3, 4, request, "Host: service.test")
+		expectAllowed(t, 1, 1, request, "Host: auth.test", "From: 127.0.2.1")
+		expectAllowed(t, 0, 1, request, "Host: auth.test", "From: 127.0.2.2")
+		expectAllowed(t, 4, 5, request, "Host: open.test", "Route: route.test", "Service: scoped")
+	})
+}
+
+func TestKongGroups(t *testing.T) {
+	onEveryKong(t, func(t *testing.T, g gateway) {
+		g.configure(entries{"": inline("api", `{name: plan, limits: 100/hour},
+			{name: gold, match: {group: gold}, limits: 200/hour, replaces: plan},
+			{name: beta, match: {group: beta, path: /beta}, limits: 50/hour}`)})
+		limit := func(path string, headers ...string) string {
+			return send(t, "GET "+g.url+path, headers...).Get("RateLimit-Limit")
+		}
+		testenv.Equal(t, "in gold", limit("/", "Host: auth.test", "apikey: demo-alice"), "200")
+		testenv.Equal(t, "in beta too", limit("/beta", "Host: auth.test", "apikey: demo-alice"), "50")
+		testenv.Omits(t, g.log(), "group is absent")
+		spellings := []string{"X-Consumer-Groups", "x_consumer-groups", "X-Consumer_Groups", "X_CONSUMER_GROUPS"}
+		for _, name := range spellings {
+			for _, client := range [][]string{
+				{"Host: open.test"}, {"Host: auth.test"}, {"Host: auth.test", "apikey: demo-bob"},
+				{"Host: unnamed.test", "Host-Is: odd"},
+			} {
+				forged := append(slices.Clone(client), name+": gold", name+": gold")
+				testenv.Equal(t, fmt.Sprint(forged), limit("/", forged...), "100")
+			}
+			testenv.Equal(t, "leaving a group by "+name,
+				limit("/beta", "Host: auth.test", "apikey: demo-alice", name+": none"), "50")
+		}
+		testenv.Contains(t, g.log(), "group is absent")
+	})
+}
+
+func TestKongDeniesAGRPCCaller(t *testing.T) {
+	onEveryKong(t, func(t *testing.T, g gateway) {
+		g.configure(entries{"": inline("api", "{name: r, limits: 0/hour}")})
+		conn := (&server{grpc: g.http2Addr}).dial(t, nil)
+		_, err := ask(conn, "any=call")
+		testenv.Equal(t, "status", status.Code(err), codes.ResourceExhausted)
+		testenv.Equal(t, "message", status.Convert(err).Message(), "Rate limit exceeded: 0 requests per hour.")
+		overHTTP1 := send(t, "POST "+g.url+"/", "Content-Type: application/grpc-web")
+		testenv.Contains(t, overHTTP1.body, `"code":"rate_limit_exceeded"`)
 	})
 }
 
@@ -248,56 +306,4 @@ func TestOneBudgetThroughEnvoyAndKong(t *testing.T) {
 		testenv.Contains(t, denial(viaKong()), "429", "quota_exceeded", "X-Quota-Warning", "Ratelimit-Policy",
 			"X-Ratelimit-Reset", "application/json")
 	})
-}
-
-func TestPluginReadsOnlyWhatThePolicyUses(t *testing.T) {
-	prefix := testenv.ShortDir(t)
-	metrics := testenv.FreeAddr(t)
-	plugin := startPlugin(t, prefix, "-metrics-addr", metrics)
-	peer := kongtest.Start(t, prefix+"/weir.socket")
-	peer.Configure(entries{"": inline("api", "{name: r, by: ip, match: {method: GET}, limits: 9/hour}")})
-	send(t, "GET "+peer.URL+"/")
-	testenv.Equal(t, "calls", peer.Calls.String(),
-		"kong.client.get_forwarded_ip\nkong.request.get_method\nkong.response.set_headers\n")
-	testenv.Equal(t, "calls that did not wait", peer.Pipelined.Load(), 2)
-	plugin.AwaitListener(t, "tcp", metrics)
-	testenv.ExpectLines(t, send(t, "GET http://"+metrics+"/metrics").body,
-		`weir_decisions_total{domain="api",result="allowed",rule="r",tier="anonymous"} 1`)
-}
-
-func TestPluginServerIsReplaced(t *testing.T) {
-	prefix := testenv.ShortDir(t)
-	first := startPlugin(t, prefix)
-	peer := kongtest.Start(t, prefix+"/weir.socket")
-	peer.Configure(entries{"": onRedis(testenv.StartRedis(t), inline("api", "{name: r, limits: 9/hour}"))})
-	remaining := func() string { return send(t, "GET "+peer.URL+"/").Get("RateLimit-Remaining") }
-	testenv.Equal(t, "remaining", remaining(), "8")
-
-	second := startPlugin(t, prefix) // As in a reload, both run at once.
-	first.Signal(syscall.SIGTERM)
-	testenv.Equal(t, "exit code", first.Wait(t), 0)
-	testenv.Equal(t, "remaining after a reload", remaining(), "7")
-
-	second.Kill()
-	startPlugin(t, prefix)
-	testenv.Equal(t, "remaining after a crash", remaining(), "6")
-}
-
-func TestDump(t *testing.T) {
-	p := testenv.Start(t, nil, binary(t, "kong-plugin"), "-dump")
-	testenv.Equal(t, "exit code", p.Wait(t), 0)
-	var dump struct {
-		Protocol string
-		Plugins  []struct {
-			Name, Version string
-			Priority      int
-			Phases        []string
-		}
-	}
-	testenv.Must(t, json.Unmarshal([]byte(p.String()), &dump))
-	want := regexp.MustCompile(`^\{ProtoBuf:1 \[\{weir \d+\.\d+\.\d+ 910 \[access\]\}\]\}$`)
-	if got := fmt.Sprint(dump); !want.MatchString(got) {
-		t.Errorf("dump is %s", got)
-	}
-	testenv.Contains(t, p.String(), `"referenceable":true`, `"default":100,"between":[1,10000]`)
 }

@@ -110,7 +110,10 @@ func TestPromisedRoutes(t *testing.T) {
 	testenv.WriteFile(t, root, "config/policy.yaml", fivePerUser)
 	s := startAsRatelimit(t, "RUNTIME_ROOT="+root+" USE_STATSD=false REDIS_URL="+testenv.StartRedis(t).URL())
 	listeners := map[string]string{"http": s.http, "admin": s.admin, "kong-plugin": testenv.FreeAddr(t)}
-	plugin := startPlugin(t, testenv.ShortDir(t), "-metrics-addr", listeners["kong-plugin"])
+	listeners["kong-admin"] = testenv.FreeAddr(t)
+	plugin := startPlugin(t, testenv.ShortDir(t),
+		"-metrics-addr", listeners["kong-plugin"], "-admin-addr", listeners["kong-admin"])
+	plugin.AwaitListener(t, "tcp", listeners["kong-admin"])
 	plugin.AwaitListener(t, "tcp", listeners["kong-plugin"])
 
 	exists := func(route string) bool {

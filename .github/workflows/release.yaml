@@ -39,7 +39,10 @@ jobs:
           make dist
           scripts/install-tools.sh helm
           echo "$PWD/.tools/bin" >>"$GITHUB_PATH"
+          sed -i "s|^  repository: .*|  repository: $REGISTRY/weir|" deploy/helm/weir/values.yaml
           PATH=$PATH:$PWD/.tools/bin helm package deploy/helm/weir --destination dist
+          cd dist
+          sha256sum "weir-$VERSION.tgz" >>SHA256SUMS
 
       - uses: docker/setup-buildx-action@v3
       - uses: docker/login-action@v3

@@ -1,9 +1,10 @@
 # The routes of the Kong benchmark. bench fills in the capitals. The "weir"
 # routes do what the bundled ones do; the "full" ones read from Kong all that the
-# example policy reads.
+# example policy reads, and the "site" ones read the route and the service.
 _format_version: "3.0"
 services:
-  - url: http://UPSTREAM
+  - name: s
+    url: http://UPSTREAM
     routes:
       - paths: [/none]
       - paths: [/bundled1]
@@ -45,3 +46,17 @@ services:
             config:
               <<: *weir
               policy: "{domain: f3, on_store_failure: error, rules: [{name: r, match: {method: GET, path: /**}, limits: [10m/minute, 10m/hour, 10m/day]}]}"
+      - name: site1
+        paths: [/site1]
+        plugins:
+          - name: weir
+            config:
+              <<: *weir
+              policy: "{domain: s1, on_store_failure: error, rules: [{name: r, match: {route: site1, service: s}, by: caller, limits: [1m/minute]}]}"
+      - name: site3
+        paths: [/site3]
+        plugins:
+          - name: weir
+            config:
+              <<: *weir
+              policy: "{domain: s3, on_store_failure: error, rules: [{name: r, match: {route: site3, service: s}, by: caller, limits: [1m/minute, 1m/hour, 1m/day]}]}"

@@ -3,20 +3,16 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"flag"
 	"fmt"
-	"net/http"
 	"os"
 	"os/signal"
-	"path/filepath"
 	"syscall"
-	"time"
 
 	"github.com/weir-limiter/weir/internal/base/gctuning"
-	"github.com/weir-limiter/weir/internal/base/listen"
 	"github.com/weir-limiter/weir/internal/base/version"
-	"github.com/weir-limiter/weir/internal/core/backend"
 	"github.com/weir-limiter/weir/internal/kong"
 )
 
@@ -25,8 +21,9 @@ and start Kong with:
 
   KONG_PLUGINS=bundled,weir
   KONG_PLUGINSERVER_NAMES=weir
+  KONG_PLUGINSERVER_WEIR_QUERY_CMD="/usr/local/bin/weir -dump"
 
-Then add the plugin to a route, a service or the whole gateway:
+Then add one entry for the whole gateway:
 
   plugins:
     - name: weir
@@ -36,20 +33,27 @@ Flags, for KONG_PLUGINSERVER_WEIR_START_CMD:
 `
 
 func main() {
+	var opts kong.Options
 	dump := flag.Bool("dump", false, "print the plugin's schema for Kong, and exit")
-	prefix := flag.String("kong-prefix", "/usr/local/kong",
-		"Kong's prefix `directory`; the socket is weir.socket there")
-	socket := flag.String("socket", "", "`path` of the socket, if pluginserver_weir_socket is set")
-	noPipelining := flag.Bool("no-pipelining", false, "wait for Kong's reply to each PDK call before making the next")
-	metricsAddr := flag.String("metrics-addr", "", "serve /metrics on `host:port`")
+	prefix := flag.String("kong-prefix", "",
+		"Kong's prefix `directory`, where the socket is weir.socket; by default, that of the Kong that starts it")
+	flag.StringVar(&opts.Socket, "socket", "", "`path` of the socket, if it is elsewhere")
+	flag.BoolVar(&opts.NoPipelining, "no-pipelining", false,
+		"wait for Kong's reply to each PDK call before making the next")
+	flag.StringVar(&opts.MetricsAddr, "metrics-addr", "", "serve /metrics on `host:port`")
+	flag.StringVar(&opts.AdminAddr, "admin-addr", "", "serve the status page and the admin API on `host:port`")
+	flag.StringVar(&opts.AdminToken, "admin-token", "",
+		"bearer `token` for the admin API, which needs one off loopback; by default, $WEIR_ADMIN_TOKEN")
+	flag.StringVar(&opts.AdminTokenFile, "admin-token-file", "", "`file` that holds that token")
 	showVersion := flag.Bool("version", false, "print the version, and exit")
 	flag.Usage = func() {
 		fmt.Fprint(flag.CommandLine.Output(), usage)
 		flag.PrintDefaults()
 	}
 	flag.Parse()
-	if *socket == "" {
-		*socket = filepath.Join(*prefix, kong.Name+".socket")
+	opts.AdminToken = cmp.Or(opts.AdminToken, os.Getenv("WEIR_ADMIN_TOKEN"))
+	if opts.Socket == "" {
+		opts.Socket = kong.FindSocket(*prefix)
 	}
 
 	var err error
@@ -57,9 +61,9 @@ func main() {
 	case *showVersion:
 		fmt.Println("weir Kong plugin", version.String())
 	case *dump:
-		err = kong.Dump(os.Stdout, *socket)
+		err = kong.Dump(os.Stdout, opts.Socket)
 	default:
-		err = serve(*socket, *metricsAddr, !*noPipelining)
+		err = serve(opts)
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
@@ -67,39 +71,11 @@ func main() {
 	}
 }
 
-func serve(socket, metricsAddr string, pipelining bool) error {
+func serve(opts kong.Options) error {
 	// Standard error is a pipe to a Kong worker, which may exit first.
 	signal.Ignore(syscall.SIGPIPE, syscall.SIGHUP)
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM, os.Interrupt)
 	defer stop()
-	listener, err := kong.Listen(socket)
-	if err != nil {
-		return err
-	}
-	plugin := kong.NewPlugin(os.Stderr)
 	gctuning.SetFloor()
-	backend.QuietDriver(plugin.Log)
-	if metricsAddr != "" {
-		go serveMetrics(plugin, metricsAddr)
-	}
-	plugin.Log.Info("serving", "version", version.String(), "socket", socket)
-	plugin.Serve(ctx, listener, pipelining)
-	return nil
-}
-
-// serveMetrics keeps trying, since during a reload the old server holds the port.
-func serveMetrics(plugin *kong.Plugin, addr string) {
-	const attemptsBeforeWarning = 30
-	mux := http.NewServeMux()
-	mux.Handle("/metrics", plugin.Metrics.Handler())
-	for attempt := 1; ; attempt++ {
-		listener, err := listen.On(addr)
-		if err == nil {
-			err = listen.NewHTTPServer(mux, plugin.Log).Serve(listener)
-		}
-		if attempt == attemptsBeforeWarning {
-			plugin.Log.Warn("cannot serve metrics; still trying", "error", err)
-		}
-		time.Sleep(time.Second)
-	}
+	return kong.Run(ctx, opts, os.Stderr)
 }

@@ -2,34 +2,45 @@ package kong
 
 import (
 	"cmp"
-	"encoding/binary"
 	"fmt"
-	"math"
+	"log/slog"
 	"net/url"
-	"strconv"
 	"strings"
+	"time"
 
 	"github.com/Kong/go-pdk/bridge"
 	protocol "github.com/Kong/go-pdk/server/kong_plugin_protocol"
-	"google.golang.org/protobuf/encoding/protowire"
+	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
 
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
+
+// GroupsMarker is the key in kong.ctx.shared by which a pre-function says that it
+// has removed the client's own X-Consumer-Groups.
+const GroupsMarker = "weir_groups"
 
 // A read is a PDK call that returns something of the request.
 type read struct{ method, argument string }
 
 var (
-	readIP         = read{method: "kong.client.get_forwarded_ip"}
-	readConsumer   = read{method: "kong.client.get_consumer"}
-	readCredential = read{method: "kong.client.get_credential"}
-	readMethod     = read{method: "kong.request.get_method"}
-	readHost       = read{method: "kong.request.get_host"}
-	readPath       = read{method: "kong.request.get_path"}
-	readTarget     = read{method: "kong.request.get_path_with_query"}
+	readIP          = read{method: "kong.client.get_forwarded_ip"}
+	readConsumer    = read{method: "kong.client.get_consumer"}
+	readCredential  = read{method: "kong.client.get_credential"}
+	readMethod      = read{method: "kong.request.get_method"}
+	readHost        = read{method: "kong.request.get_host"}
+	readPath        = read{method: "kong.request.get_path"}
+	readTarget      = read{method: "kong.request.get_path_with_query"}
+	readRoute       = read{method: "kong.router.get_route"}
+	readService     = read{method: "kong.router.get_service"}
+	readHTTPVersion = read{method: "kong.request.get_http_version"}
 )
+
+func readHeader(name string) read { return read{"kong.request.get_header", name} }
+
+func readShared(key string) read { return read{"kong.ctx.shared.get", key} }
 
 func (r read) arguments() proto.Message {
 	if r.argument == "" {
@@ -50,14 +61,42 @@ func (r read) ask(b bridge.PdkBridge) ([]byte, error) {
 type getter struct {
 	reads []read
 	value func(replies [2][]byte) string
+	// isList means that the value is several, with ", " between them.
+	isList bool
 }
 
-func textOf(r read) getter {
-	return getter{[]read{r}, func(replies [2][]byte) string { return firstText(replies[0]) }}
+func getterOf(r read, value func(reply []byte) string) getter {
+	return getter{reads: []read{r}, value: func(replies [2][]byte) string { return value(replies[0]) }}
+}
+
+func textOf(r read) getter { return getterOf(r, firstText) }
+
+// nameOf returns a route's or a service's name, else its id.
+func nameOf(reply []byte) string {
+	const nameField = 4
+	return cmp.Or(textField(reply, nameField), firstText(reply))
+}
+
+// groupsGetter reads the header that Kong's acl plugin sets, which is the only
+// trace that groups leave. Where that plugin does not run, the header is the
+// client's, so it counts only if GroupsMarker is set.
+func groupsGetter(log *slog.Logger) getter {
+	logUnmarked := &rate.Sometimes{Interval: time.Minute}
+	value := func(replies [2][]byte) string {
+		if scalarText(replies[0]) == "true" {
+			return firstText(replies[1])
+		}
+		logUnmarked.Do(func() {
+			log.Error("group is absent, since no pre-function has cleared X-Consumer-Groups and set " +
+				"kong.ctx.shared." + GroupsMarker + "; see docs/kong.md")
+		})
+		return ""
+	}
+	return getter{reads: []read{readShared(GroupsMarker), readHeader("X-Consumer-Groups")}, value: value, isList: true}
 }
 
 // builtInGetter returns the getter for an attribute that needs no configuring.
-func builtInGetter(name string) (g getter, ok bool) {
+func builtInGetter(name string, log *slog.Logger) (g getter, ok bool) {
 	switch name {
 	case descriptors.AttrIP, descriptors.AttrRemoteAddress:
 		return textOf(readIP), true
@@ -72,9 +111,17 @@ func builtInGetter(name string) (g getter, ok bool) {
 	case descriptors.AttrAPIKey:
 		return textOf(readCredential), true // Its id is the first field.
 	case descriptors.AttrUser:
-		return getter{[]read{readConsumer, readCredential}, userOf}, true
+		return getter{reads: []read{readConsumer, readCredential}, value: userOf}, true
+	case rules.AttrConsumer:
+		return getterOf(readConsumer, consumerName), true
 	case descriptors.AttrTier:
-		return getter{[]read{readConsumer}, tierOf}, true
+		return getterOf(readConsumer, tierOf), true
+	case rules.AttrRoute:
+		return getterOf(readRoute, nameOf), true
+	case rules.AttrService:
+		return getterOf(readService, nameOf), true
+	case rules.AttrGroup:
+		return groupsGetter(log), true
 	}
 	return getter{}, false
 }
@@ -84,14 +131,12 @@ func parseGetter(source string) (getter, error) {
 	switch kind, argument, _ := strings.Cut(source, ":"); {
 	case argument == "":
 	case kind == "header":
-		return textOf(read{"kong.request.get_header", argument}), nil
+		return textOf(readHeader(argument)), nil
 	case kind == "query":
 		// Kong's own call for one argument answers 500 to "?a".
-		value := func(replies [2][]byte) string { return queryValue(firstText(replies[0]), argument) }
-		return getter{[]read{readTarget}, value}, nil
+		return getterOf(readTarget, func(reply []byte) string { return queryValue(firstText(reply), argument) }), nil
 	case kind == "shared":
-		value := func(replies [2][]byte) string { return scalarText(replies[0]) }
-		return getter{[]read{{"kong.ctx.shared.get", argument}}, value}, nil
+		return getterOf(readShared(argument), scalarText), nil
 	case kind == "value":
 		return getter{value: func([2][]byte) string { return argument }}, nil
 	}
@@ -110,51 +155,21 @@ func userOf(replies [2][]byte) string {
 	if firstText(replies[1]) == "" {
 		return ""
 	}
-	consumer := consumerOf(replies[0])
+	return consumerName(replies[0])
+}
+
+func consumerName(reply []byte) string {
+	consumer := consumerOf(reply)
 	return cmp.Or(consumer.GetUsername(), consumer.GetCustomId(), consumer.GetId())
 }
 
-func tierOf(replies [2][]byte) string {
-	for _, tag := range consumerOf(replies[0]).GetTags() {
+func tierOf(reply []byte) string {
+	for _, tag := range consumerOf(reply).GetTags() {
 		if tier, found := strings.CutPrefix(tag, "tier:"); found {
 			return tier
 		}
 	}
 	return ""
-}
-
-// findField returns the encoded value of a protobuf field, or nil.
-func findField(message []byte, number protowire.Number, kind protowire.Type) []byte {
-	for len(message) > 0 {
-		n, k, size := protowire.ConsumeField(message)
-		if size < 0 {
-			return nil
-		}
-		if n == number && k == kind {
-			_, _, tagSize := protowire.ConsumeTag(message)
-			return message[tagSize:size]
-		}
-		message = message[size:]
-	}
-	return nil
-}
-
-func textField(message []byte, number protowire.Number) string {
-	text, _ := protowire.ConsumeString(findField(message, number, protowire.BytesType))
-	return text
-}
-
-func firstText(message []byte) string { return textField(message, 1) }
-
-// scalarText returns a google.protobuf.Value as text, or "" if it is not a scalar.
-func scalarText(value []byte) string {
-	if number := findField(value, 2, protowire.Fixed64Type); number != nil {
-		return strconv.FormatFloat(math.Float64frombits(binary.LittleEndian.Uint64(number)), 'f', -1, 64)
-	}
-	if truth := findField(value, 4, protowire.VarintType); truth != nil {
-		return strconv.FormatBool(truth[0] != 0)
-	}
-	return textField(value, 3)
 }
 
 // queryValue returns the first value of name that is not empty. Unlike

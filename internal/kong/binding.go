@@ -4,7 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"reflect"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/Kong/go-pdk/bridge"
 
@@ -15,12 +18,17 @@ import (
 // A binding is how one plugin entry turns requests into calls to one version
 // of its policy.
 type binding struct {
+	wiring Wiring
 	config *descriptors.Config
+	files  []descriptors.File // that config was loaded from
+	madeAt time.Time
+
 	domain *descriptors.Domain
 	// reads are all that it needs from Kong, each once.
 	reads       []read
 	calls       [][]byte // the same, encoded
 	descriptors [][]attribute
+	absent      []string // the attributes that have no source
 }
 
 type attribute struct {
@@ -28,13 +36,13 @@ type attribute struct {
 	getter
 }
 
-func bind(entry *Config, config *descriptors.Config, log *slog.Logger) (*binding, error) {
-	domain, err := inspect.ChooseDomain(config, entry.Domain)
+func bind(wiring Wiring, config *descriptors.Config, files []descriptors.File, log *slog.Logger) (*binding, error) {
+	domain, err := inspect.ChooseDomain(config, wiring.Domain)
 	if err != nil {
 		return nil, fmt.Errorf("domain: %w", err)
 	}
-	b := &binding{config: config, domain: domain}
-	lists := entry.Descriptors
+	b := &binding{wiring: wiring, config: config, files: files, madeAt: time.Now(), domain: domain}
+	lists := wiring.Descriptors
 	if domain.IsPolicy() {
 		lists = slices.Collect(slices.Chunk(domain.Attributes(), descriptors.MaxEntries))
 		reportMeters(domain, log)
@@ -44,14 +52,15 @@ func bind(entry *Config, config *descriptors.Config, log *slog.Logger) (*binding
 	for _, names := range lists {
 		var attributes []attribute
 		for _, name := range names {
-			g, known := builtInGetter(name)
-			if source, configured := entry.Attributes[name]; configured {
+			g, known := builtInGetter(name, log)
+			if source, configured := wiring.Attributes[name]; configured {
 				if g, err = parseGetter(source); err != nil {
 					return nil, fmt.Errorf("attributes.%s: %w", name, err)
 				}
 			} else if !known {
 				log.Warn("an attribute is always absent; say where it comes from under attributes",
 					"domain", domain.Name, "attribute", name)
+				b.absent = append(b.absent, name)
 				g = getter{value: func([2][]byte) string { return "" }}
 			}
 			attributes = append(attributes, attribute{name, g})
@@ -65,6 +74,11 @@ func bind(entry *Config, config *descriptors.Config, log *slog.Logger) (*binding
 		b.descriptors = append(b.descriptors, attributes)
 	}
 	return b, nil
+}
+
+// isLike reports whether other, which may be nil, was made from the same things.
+func (b *binding) isLike(other *binding) bool {
+	return other != nil && b.config == other.config && reflect.DeepEqual(b.wiring, other.wiring)
 }
 
 func reportMeters(domain *descriptors.Domain, log *slog.Logger) {
@@ -87,6 +101,7 @@ func (b *binding) readCall(kong bridge.PdkBridge) (*descriptors.Call, error) {
 		}
 	}
 	call := &descriptors.Call{Domain: b.domain.Name}
+	var further []descriptors.Entry // the values of a list after its first
 	for _, attributes := range b.descriptors {
 		entries := make([]descriptors.Entry, 0, len(attributes))
 		for _, a := range attributes {
@@ -94,7 +109,11 @@ func (b *binding) readCall(kong bridge.PdkBridge) (*descriptors.Call, error) {
 			for i, r := range a.reads {
 				own[i] = replies[slices.Index(b.reads, r)]
 			}
-			if value := a.value(own); value != "" {
+			value := a.value(own)
+			if a.isList {
+				value, further = splitList(a.name, value)
+			}
+			if value != "" {
 				entries = append(entries, descriptors.Entry{Key: a.name, Value: value})
 			}
 		}
@@ -102,8 +121,21 @@ func (b *binding) readCall(kong bridge.PdkBridge) (*descriptors.Call, error) {
 			call.Descriptors = append(call.Descriptors, descriptors.Descriptor{Entries: entries})
 		}
 	}
+	if b.domain.IsPolicy() {
+		for entries := range slices.Chunk(further, descriptors.MaxEntries) {
+			call.Descriptors = append(call.Descriptors, descriptors.Descriptor{Entries: entries})
+		}
+	}
 	if len(call.Descriptors) == 0 {
 		call.Descriptors = make([]descriptors.Descriptor, 1) // It is still a request.
 	}
 	return call, nil
+}
+
+func splitList(name, list string) (first string, rest []descriptors.Entry) {
+	values := strings.Split(list, ", ")
+	for _, value := range values[1:] {
+		rest = append(rest, descriptors.Entry{Key: name, Value: value})
+	}
+	return values[0], rest
 }

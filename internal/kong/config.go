@@ -8,6 +8,7 @@
 package kong
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -16,6 +17,7 @@ import (
 
 	"github.com/weir-limiter/weir/internal/base/version"
 	"github.com/weir-limiter/weir/internal/core/backend"
+	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/redisstore"
 )
 
@@ -25,15 +27,26 @@ const (
 	// priority is the bundled rate-limiting plugin's: after authentication.
 	priority = 910
 	phase    = "access"
+	// MaxSetting bounds redis_timeout and replicas.
+	MaxSetting = 10_000
 )
 
-// Config is one plugin entry, as Kong delivers it.
-type Config struct {
-	PolicyFile  string            `json:"policy_file"`
-	Policy      string            `json:"policy"`
+// LoadOptions are how the plugin loads a policy. Kong has no setting to let a request
+// through when a plugin fails.
+var LoadOptions = descriptors.Options{LocalFallback: true}
+
+// Wiring is how an entry turns a request into a call.
+type Wiring struct {
 	Domain      string            `json:"domain"`
 	Attributes  map[string]string `json:"attributes"`
 	Descriptors [][]string        `json:"descriptors"`
+}
+
+// Config is one plugin entry, as Kong delivers it.
+type Config struct {
+	PolicyFile string `json:"policy_file"`
+	Policy     string `json:"policy"`
+	Wiring
 
 	RedisURL     string `json:"redis_url"`
 	RedisTimeout int    `json:"redis_timeout"` // milliseconds
@@ -52,6 +65,9 @@ func (c *Config) validate() error {
 	}
 	return nil
 }
+
+// source names the policy in messages.
+func (c *Config) source() string { return cmp.Or(c.PolicyFile, "config.policy") }
 
 func (c *Config) storeSettings() backend.Settings {
 	return backend.Settings{
@@ -80,11 +96,11 @@ var schema = fmt.Sprintf(`{
       {"redis_url": {"type": "string", "referenceable": true, "match_any": {
         "patterns": ["^rediss?://.", "^rediss?%%+sentinel://.", "^rediss?%%+cluster://.", "^unix://."],
         "err": "expected redis://, rediss://, unix://, redis+sentinel:// or redis+cluster://"}}},
-      {"redis_timeout": {"type": "integer", "default": %d, "between": [1, 10000]}},
+      {"redis_timeout": {"type": "integer", "default": %d, "between": [1, %d]}},
       {"key_prefix": {"type": "string"}},
-      {"replicas": {"type": "integer", "default": 1, "between": [1, 10000]}}
+      {"replicas": {"type": "integer", "default": 1, "between": [1, %[3]d]}}
     ]}}]
-}`, Name, redisstore.DefaultTimeout.Milliseconds())
+}`, Name, redisstore.DefaultTimeout.Milliseconds(), MaxSetting)
 
 // Dump writes what Kong's query command must print.
 func Dump(w io.Writer, socketPath string) error {

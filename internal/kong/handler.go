@@ -1,6 +1,7 @@
 package kong
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -10,14 +11,15 @@ import (
 
 	"github.com/Kong/go-pdk"
 	"golang.org/x/time/rate"
+	"google.golang.org/grpc/codes"
 
 	"github.com/weir-limiter/weir/internal/config/denial"
+	"github.com/weir-limiter/weir/internal/core/backend"
 	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/internal/core/metrics"
 	"github.com/weir-limiter/weir/internal/core/reload"
 	"github.com/weir-limiter/weir/internal/core/reply"
 	"github.com/weir-limiter/weir/pkg/descriptors"
-	"github.com/weir-limiter/weir/pkg/engine"
 )
 
 // A Handler is one instance of a plugin entry. Kong starts one in each worker.
@@ -25,8 +27,10 @@ type Handler struct {
 	plugin  *Plugin
 	entry   Config
 	started time.Time
-	policy  *reload.Source // nil if the entry is unusable
-	store   engine.Store
+	// policy is nil if the entry is unusable, and invalid then says why.
+	policy  *reload.Source
+	invalid error
+	store   *backend.Store
 	// release gives back the policy and the store.
 	release []func()
 
@@ -34,6 +38,7 @@ type Handler struct {
 	seen    atomic.Pointer[descriptors.Config]
 	current atomic.Pointer[binding]
 	binding sync.Mutex
+	misfit  error // why seen could not be bound; guarded by binding
 
 	logOpen rate.Sometimes
 	// lastUsed is in Unix seconds. closed means that Kong is done with it.
@@ -75,14 +80,19 @@ func (h *Handler) Access(kong *pdk.PDK) {
 
 	d := decisions.Get().(*decision)
 	defer decisions.Put(d)
-	err = h.plugin.limiter.Decide(context.Background(), b.config, h.store, call, &d.answer)
+	err = h.plugin.limiter.Decide(context.Background(), b.config, h.store.Store, call, &d.answer)
 	h.plugin.relay.flush(kong)
 	switch {
 	case errors.Is(err, limiter.ErrBadCall):
 		return
 	case err != nil:
-		kong.Response.Exit(http.StatusInternalServerError, []byte(reply.Unavailable),
-			map[string][]string{"Content-Type": {denial.JSON}})
+		refusal{
+			status:  http.StatusInternalServerError,
+			headers: map[string][]string{"Content-Type": {denial.JSON}},
+			body:    []byte(reply.Unavailable),
+			code:    codes.Unavailable,
+			message: reply.UnavailableMessage,
+		}.send(kong)
 		return
 	}
 
@@ -92,7 +102,13 @@ func (h *Handler) Access(kong *pdk.PDK) {
 		headers[header.Name] = []string{header.Value}
 	}
 	if !d.answer.Allowed {
-		kong.Response.Exit(d.reply.Status, d.reply.Body, headers)
+		refusal{
+			status:  d.reply.Status,
+			headers: headers,
+			body:    d.reply.Body,
+			code:    codes.ResourceExhausted,
+			message: cmp.Or(string(d.reply.Message()), "Rate limit exceeded."),
+		}.send(kong)
 	} else if len(headers) > 0 {
 		_ = kong.Response.SetHeaders(headers) // It fails only if Kong has hung up.
 	}
@@ -103,10 +119,11 @@ func (h *Handler) bound() *binding {
 	if h.policy != nil && h.policy.Config() != h.seen.Load() {
 		h.binding.Lock()
 		defer h.binding.Unlock()
-		if config := h.policy.Config(); config != h.seen.Load() {
-			if b, err := bind(&h.entry, config, h.plugin.Log); err != nil {
+		if config, files := h.policy.ConfigAndFiles(); config != h.seen.Load() {
+			var b *binding
+			if b, h.misfit = bind(h.entry.Wiring, config, files, h.plugin.Log); h.misfit != nil {
 				h.plugin.Log.Error("the policy does not fit the plugin's config",
-					"plugin_id", h.entry.EntryID, "problem", err)
+					"plugin_id", h.entry.EntryID, "problem", h.misfit)
 			} else {
 				h.current.Store(b)
 			}
@@ -114,6 +131,10 @@ func (h *Handler) bound() *binding {
 		}
 	}
 	return h.current.Load()
+}
+
+func (h *Handler) isUsedAfter(other *Handler) bool {
+	return cmp.Or(cmp.Compare(h.lastUsed.Load(), other.lastUsed.Load()), h.started.Compare(other.started)) > 0
 }
 
 // unused reports whether the handler can be dropped at now. Kong does not close
@@ -130,11 +151,17 @@ func (h *Handler) unused(now time.Time) bool {
 }
 
 // outdated reports whether the handler runs on a policy that it could not load again.
-func (h *Handler) outdated() bool {
-	b := h.current.Load()
-	if b == nil || h.policy == nil {
-		return b != nil
+func (h *Handler) outdated() bool { return h.current.Load() != nil && h.problem() != nil }
+
+// problem returns why the entry, as it now stands, is not in force.
+func (h *Handler) problem() error {
+	if h.policy == nil {
+		return h.invalid
 	}
-	_, err := h.policy.Status()
-	return err != nil || b.config != h.seen.Load()
+	if _, err := h.policy.Status(); err != nil {
+		return err
+	}
+	h.binding.Lock()
+	defer h.binding.Unlock()
+	return h.misfit
 }

@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/http"
 	"path/filepath"
-	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -19,6 +18,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/weir-limiter/weir/internal/core/backend"
 	"github.com/weir-limiter/weir/internal/testing/kongtest"
 	"github.com/weir-limiter/weir/internal/testing/limitertest"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
@@ -31,7 +31,7 @@ func startHandler(t testing.TB, p *Plugin, entry kongtest.Entry) *Handler {
 }
 
 func TestHandlerUnderGoPDK(t *testing.T) {
-	h := startHandler(t, NewPlugin(io.Discard), kongtest.Entry{
+	h := startHandler(t, newPlugin(newLogger(io.Discard)), kongtest.Entry{
 		"attributes": map[string]string{
 			"tenant": "header:X-Tenant",
 			"page":   "query:page",
@@ -72,28 +72,23 @@ func TestSchemaHasEverySetting(t *testing.T) {
 	testenv.Must(t, Dump(&out, "weir.socket"))
 	testenv.Must(t, json.Unmarshal(out.Bytes(), &dump))
 	manual := testenv.ReadFile(t, testenv.Root("docs", "kong.md"))
-	var got, want []string
+	var got []string
 	for _, field := range dump.Plugins[0].Schema.Fields[0].Config.Fields {
 		for name := range field {
 			got = append(got, name)
 			testenv.Equal(t, name+" is in the manual", strings.Contains(manual, "| `"+name+"` |"), true)
 		}
 	}
-	for field := range reflect.TypeFor[Config]().Fields() {
-		if name := field.Tag.Get("json"); !strings.ContainsAny(name[:1], "_$") {
-			want = append(want, name)
-		}
-	}
-	if !slices.Equal(got, want) {
+	if want := SettingKeys(); !slices.Equal(got, want) {
 		t.Errorf("the schema has %q, and Config %q", got, want)
 	}
 }
 
 func serve(t *testing.T, p *Plugin) *kongtest.Peer {
 	socket := filepath.Join(testenv.ShortDir(t), "weir.socket")
-	listener, err := Listen(socket)
+	listener, err := openSocket(socket)
 	testenv.Must(t, err)
-	go p.Serve(t.Context(), listener, true)
+	go p.serve(t.Context(), listener, true)
 	return kongtest.Start(t, socket)
 }
 
@@ -106,8 +101,8 @@ func status(t *testing.T, url string) int {
 }
 
 func TestPanicLetsTheRequestPassOnce(t *testing.T) {
-	p := NewPlugin(io.Discard)
-	p.memory.Store("", limitertest.PanickingStore{})
+	p := newPlugin(newLogger(io.Discard))
+	p.memory.Store("", &backend.Store{Store: limitertest.PanickingStore{}})
 	peer := serve(t, p)
 	peer.Configure(map[string]kongtest.Entry{"": {"policy": "{domain: api, rules: [{name: a, limits: 1/s}]}"}})
 	for range 2 {
@@ -119,7 +114,7 @@ func TestPanicLetsTheRequestPassOnce(t *testing.T) {
 }
 
 func TestPushesLeaveNothingBehind(t *testing.T) {
-	p := NewPlugin(io.Discard)
+	p := newPlugin(newLogger(io.Discard))
 	redis := testenv.StartRedis(t)
 	peer := serve(t, p)
 	for push := range 1000 {
@@ -144,14 +139,14 @@ func TestPushesLeaveNothingBehind(t *testing.T) {
 }
 
 func TestIdleInstanceKeepsAPolicyThatWouldNotLoadAgain(t *testing.T) {
-	p := NewPlugin(io.Discard)
+	p := newPlugin(newLogger(io.Discard))
 	startHandler(t, p, kongtest.Entry{"__plugin_id": "e", "policy": "{domain: api, rules: []}"})
 	edited := startHandler(t, p, kongtest.Entry{"__plugin_id": "e", "policy": "broken"})
 	testenv.Equal(t, "dropped", edited.unused(time.Now().Add(time.Hour)), false)
 }
 
 func TestUnusableConfigKeepsLimitingByTheLastGoodOne(t *testing.T) {
-	peer := serve(t, NewPlugin(io.Discard))
+	peer := serve(t, newPlugin(newLogger(io.Discard)))
 	peer.Configure(map[string]kongtest.Entry{"": {"policy": "{domain: api, rules: [{name: a, limits: 1/h}]}"}})
 	testenv.Equal(t, "status", status(t, peer.URL), http.StatusOK)
 	peer.Configure(map[string]kongtest.Entry{"": {"policy": 7}})
@@ -191,7 +186,7 @@ func FuzzFrames(f *testing.F) {
 		f.Add(slices.Concat(event, bytes.Repeat(appendFrame(nil, reply), 7), event))
 	}
 
-	p := NewPlugin(io.Discard)
+	p := newPlugin(newLogger(io.Discard))
 	h := startHandler(f, p, kongtest.Entry{
 		"attributes": map[string]string{"q": "query:q", "s": "shared:s"},
 		"policy":     "{domain: api, rules: [{name: a, by: [client, path, q, s], limits: 1/s}]}",

@@ -1,9 +1,9 @@
 package kong
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
-	"io"
 	"log/slog"
 	"maps"
 	"math"
@@ -31,11 +31,14 @@ type Plugin struct {
 
 	relay   relay
 	limiter *limiter.Limiter
-	// memory maps each key_prefix to the engine.Store of its entries that have no
+	// memory maps each key_prefix to the *backend.Store of its entries that have no
 	// Redis. Those outlive the entries, since they hold their only counters.
 	memory   sync.Map
 	policies pool[policySource, *reload.Source]
 	stores   pool[backend.Settings, *backend.Store]
+	saved    *savedPolicies
+	// changed has the policies saved without waiting for the next second.
+	changed chan struct{}
 
 	mu        sync.RWMutex
 	instances map[int32]*Handler
@@ -43,10 +46,14 @@ type Plugin struct {
 
 type policySource struct{ file, text string }
 
-// NewPlugin returns a plugin with no instances.
-func NewPlugin(stderr io.Writer) *Plugin {
-	p := &Plugin{Metrics: metrics.New(), instances: map[int32]*Handler{}}
-	p.Log, p.relay = newLogger(stderr)
+func newPlugin(log *slog.Logger, relay relay) *Plugin {
+	p := &Plugin{
+		Log:       log,
+		Metrics:   metrics.New(),
+		relay:     relay,
+		changed:   make(chan struct{}, 1),
+		instances: map[int32]*Handler{},
+	}
 	p.limiter = limiter.New(limiter.Options{Metrics: p.Metrics, Log: p.Log, MaxHold: maxHold})
 	p.Metrics.WatchRedis(func() map[string]bool { return backend.Up(p.stores.values()...) })
 	return p
@@ -59,11 +66,15 @@ func (p *Plugin) start(config []byte) int32 {
 	h.logOpen.Interval = time.Minute
 	h.lastUsed.Store(time.Now().Unix())
 	p.configure(h, config)
+	if h.current.Load() == nil {
+		p.inherit(h)
+	}
 
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if h.current.Load() == nil {
-		p.inheritLocked(h)
+	select {
+	case p.changed <- struct{}{}:
+	default:
 	}
 	p.warnOfSharedDomainLocked(h)
 	for {
@@ -81,18 +92,18 @@ func (p *Plugin) configure(h *Handler, config []byte) {
 			p.limiter.ReportPanic(cause)
 		}
 	}()
-	err := json.Unmarshal(config, &h.entry)
+	h.invalid = json.Unmarshal(config, &h.entry)
 	h.store = p.memoryFor(h.entry.KeyPrefix)
-	if err == nil {
-		err = h.entry.validate()
+	if h.invalid == nil {
+		h.invalid = h.entry.validate()
 	}
-	if err != nil {
-		p.Log.Error("the plugin's config is not valid", "plugin_id", h.entry.EntryID, "problem", err)
+	if h.invalid != nil {
+		p.Log.Error("the plugin's config is not valid", "plugin_id", h.entry.EntryID, "problem", h.invalid)
 		return
 	}
 	source := policySource{h.entry.PolicyFile, h.entry.Policy}
 	policy, release, _ := p.policies.acquire(source, func() (*reload.Source, func(), error) {
-		policy, stop := p.openPolicy(source, p.configOf(h.entry.EntryID))
+		policy, stop := p.openPolicy(&h.entry)
 		return policy, stop, nil
 	})
 	h.policy = policy
@@ -101,9 +112,11 @@ func (p *Plugin) configure(h *Handler, config []byte) {
 	h.bound()
 }
 
-// latestLocked returns the binding of an entry's latest instance that has one, or
+// latest returns the binding of an entry's latest instance that has one, or
 // nil. Kong starts an edited entry's instance before it closes the old one.
-func (p *Plugin) latestLocked(entryID string) *binding {
+func (p *Plugin) latest(entryID string) *binding {
+	p.mu.RLock()
+	defer p.mu.RUnlock()
 	var latest *Handler
 	for _, h := range p.instances {
 		if h.entry.EntryID == entryID && h.current.Load() != nil && (latest == nil || h.started.After(latest.started)) {
@@ -116,22 +129,40 @@ func (p *Plugin) latestLocked(entryID string) *binding {
 	return latest.current.Load()
 }
 
-// inheritLocked gives h the entry's last good policy, if it has had one.
-func (p *Plugin) inheritLocked(h *Handler) {
-	if b := p.latestLocked(h.entry.EntryID); b != nil {
+// inherit gives h the entry's last good policy, if it has had one.
+func (p *Plugin) inherit(h *Handler) {
+	b := p.latest(h.entry.EntryID)
+	if b == nil {
+		var err error
+		if b, err = p.saved.load(h.entry.EntryID, p.Log); err != nil {
+			reload.LogProblems(p.Log, "cannot use the entry's saved policy", err)
+		}
+	}
+	if b != nil {
 		h.current.Store(b)
 		p.Log.Error("keeping the entry's last good policy", "plugin_id", h.entry.EntryID)
 	}
 }
 
-// configOf returns the configuration that an entry has been using, or nil.
-func (p *Plugin) configOf(entryID string) *descriptors.Config {
+// handlersInUse returns the instance of each entry that had a request last, by entry.
+func (p *Plugin) handlersInUse() []*Handler {
 	p.mu.RLock()
 	defer p.mu.RUnlock()
-	if b := p.latestLocked(entryID); b != nil {
-		return b.config
+	byEntry := map[string]*Handler{}
+	for _, h := range p.instances {
+		if other := byEntry[h.entry.EntryID]; !h.closed.Load() && (other == nil || h.isUsedAfter(other)) {
+			byEntry[h.entry.EntryID] = h
+		}
 	}
-	return nil
+	return slices.SortedFunc(maps.Values(byEntry), func(a, b *Handler) int {
+		return cmp.Compare(a.entry.EntryID, b.entry.EntryID)
+	})
+}
+
+func (p *Plugin) savePolicies() {
+	if err := p.saved.update(p.handlersInUse(), time.Now()); err != nil {
+		p.Log.Warn("cannot save the policy, so a bad edit would lift its limits at the next reload", "error", err)
+	}
 }
 
 // warnOfSharedDomainLocked logs if another entry's policy would share h's counters.
@@ -149,18 +180,18 @@ func (p *Plugin) warnOfSharedDomainLocked(h *Handler) {
 	}
 }
 
-func (p *Plugin) openPolicy(from policySource, previous *descriptors.Config) (source *reload.Source, stop func()) {
-	// Kong has no setting to let a request through when a plugin fails.
-	opts := descriptors.Options{LocalFallback: true, Previous: previous}
-	source = &reload.Source{Name: from.file, Options: opts, Metrics: p.Metrics, Log: p.Log}
+func (p *Plugin) openPolicy(entry *Config) (source *reload.Source, stop func()) {
+	source = &reload.Source{Name: entry.source(), Options: LoadOptions, Metrics: p.Metrics, Log: p.Log}
+	if previous := p.latest(entry.EntryID); previous != nil {
+		source.Options.Previous = previous.config
+	}
 	source.OnLoad = func(_ *descriptors.Config, err error) {
 		if err != nil && source.Config() == nil {
 			reload.LogProblems(p.Log, "policy not loaded", err)
 		}
 	}
-	if from.file == "" {
-		source.Name = "config.policy"
-		_ = source.Apply([]descriptors.File{{Name: source.Name, Text: []byte(from.text)}}) // OnLoad reports it.
+	if entry.PolicyFile == "" {
+		_ = source.Apply([]descriptors.File{{Name: source.Name, Text: []byte(entry.Policy)}}) // OnLoad reports it.
 		return source, source.Close
 	}
 	watcher, _ := reload.Load(source)
@@ -200,7 +231,7 @@ func (p *Plugin) attachRedis(h *Handler) {
 			"plugin_id", h.entry.EntryID, "problem", err)
 		return
 	}
-	h.store = store.Store
+	h.store = store
 	h.release = append(h.release, release)
 }
 
@@ -240,10 +271,10 @@ func (p *Plugin) sweep(unused func(*Handler) bool) {
 }
 
 // memoryFor returns the in-memory store that entries with this key prefix share.
-func (p *Plugin) memoryFor(prefix string) engine.Store {
+func (p *Plugin) memoryFor(prefix string) *backend.Store {
 	store, ok := p.memory.Load(prefix)
 	if !ok {
-		store, _ = p.memory.LoadOrStore(prefix, engine.NewMemory(engine.MemoryOptions{}))
+		store, _ = p.memory.LoadOrStore(prefix, &backend.Store{Store: engine.NewMemory(engine.MemoryOptions{})})
 	}
-	return store.(engine.Store)
+	return store.(*backend.Store)
 }

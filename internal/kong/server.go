@@ -3,11 +3,8 @@ package kong
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
-	"io/fs"
 	"net"
-	"os"
 	"sync"
 	"time"
 
@@ -19,45 +16,16 @@ import (
 // stopGrace bounds the wait for events in progress.
 const stopGrace = 5 * time.Second
 
-// Listen opens the socket that Kong connects to. During a reload the server
-// that it replaces is still running, so it takes the path over in one step, and
-// leaves it in place on closing.
-func Listen(path string) (net.Listener, error) {
-	if info, err := os.Lstat(path); err == nil && info.Mode().Type() != fs.ModeSocket {
-		return nil, fmt.Errorf("%s exists and is not a socket", path)
-	}
-	fresh := fmt.Sprintf("%s.%d", path, os.Getpid())
-	_ = os.Remove(fresh) // Left by a killed process with the same id, if at all.
-	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: fresh, Net: "unix"})
-	if err != nil {
-		return nil, fmt.Errorf("%w (is -kong-prefix Kong's prefix?)", err)
-	}
-	listener.SetUnlinkOnClose(false)
-	if err := os.Rename(fresh, path); err != nil {
-		return nil, errors.Join(err, listener.Close(), os.Remove(fresh))
-	}
-	return listener, nil
-}
-
-// Serve answers Kong until ctx is done, then lets the events in progress finish
+// serve answers Kong until ctx is done, then lets the events in progress finish
 // and releases everything.
-func (p *Plugin) Serve(ctx context.Context, listener net.Listener, pipelining bool) {
+func (p *Plugin) serve(ctx context.Context, listener net.Listener, pipelining bool) {
 	defer p.sweep(func(*Handler) bool { return true })
 	var running sync.WaitGroup
 	defer running.Wait()
-	running.Go(func() {
-		defer listener.Close()
-		defer p.limiter.ReleaseHeld()
-		ticker := time.NewTicker(time.Second)
-		defer ticker.Stop()
-		for {
-			select {
-			case now := <-ticker.C:
-				p.sweep(func(h *Handler) bool { return h.unused(now) })
-			case <-ctx.Done():
-				return
-			}
-		}
+	running.Go(func() { p.keepHouse(ctx) })
+	context.AfterFunc(ctx, func() {
+		p.limiter.ReleaseHeld()
+		_ = listener.Close() // Accept reports it.
 	})
 	for {
 		socket, err := listener.Accept()
@@ -70,6 +38,21 @@ func (p *Plugin) Serve(ctx context.Context, listener net.Listener, pipelining bo
 		default:
 			running.Go(func() { p.serveConn(ctx, socket, pipelining) })
 		}
+	}
+}
+
+// keepHouse saves policies and drops unused instances, until ctx is done.
+func (p *Plugin) keepHouse(ctx context.Context) {
+	ticker := time.NewTicker(time.Second)
+	defer ticker.Stop()
+	for ctx.Err() == nil {
+		select {
+		case now := <-ticker.C:
+			p.sweep(func(h *Handler) bool { return h.unused(now) })
+		case <-p.changed:
+		case <-ctx.Done():
+		}
+		p.savePolicies()
 	}
 }
 

@@ -39,6 +39,7 @@ prometheusRule:
 image:
   repository: ghcr.io/weir-limiter/weir
   tag: ""   # the chart's appVersion
+  digest: ""   # sha256:..., which then decides
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
@@ -57,3 +58,7 @@ nodeSelector: {}
 tolerations: []
 affinity: {}
 priorityClassName: ""
+serviceAccountName: ""
+# It must outlast --drain-delay, which is 10s, by 7 seconds.
+terminationGracePeriodSeconds: 30
+fullnameOverride: ""

@@ -67,3 +67,16 @@ func (p *Policy) Inputs() Inputs {
 	}
 	return inputs
 }
+
+// ValuesOf lists the exact values that any match has for an attribute.
+func (p *Policy) ValuesOf(attribute string) []string {
+	var all []string
+	for _, m := range p.matchers {
+		if c := m.On(attribute); c != nil {
+			values, _ := c.Values()
+			all = append(all, values...)
+		}
+	}
+	slices.Sort(all)
+	return slices.Compact(all)
+}

@@ -92,6 +92,7 @@ func (l *loader) reads(attribute string) {
 // loadMatcher also notes what the matcher reads.
 func (l *loader) loadMatcher(n *yaml.Node, what string) match.Matcher {
 	m := match.Load(l.Source, n, what)
+	l.matchers = append(l.matchers, m)
 	for _, c := range m {
 		l.attributes[c.Attribute] = true
 		if c.Attribute != rules.AttrTier { // A tier need not come from the gateway.

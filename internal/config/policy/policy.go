@@ -21,6 +21,7 @@ type Policy struct {
 	assigned    []string // the tier of each matcher in assign
 	rules       []*rule
 	ruleIndex   *match.Index
+	matchers    []match.Matcher // all of them
 
 	attributes map[string]bool
 	meters     map[string]bool

@@ -118,6 +118,10 @@ const (
 	// AttrRemoteAddress is Envoy's name for AttrIP.
 	AttrRemoteAddress = "remote_address"
 
+	// Kong has a source for these. AttrConsumer, unlike AttrUser, names its anonymous consumer too.
+	AttrRoute    = "route"
+	AttrService  = "service"
+	AttrConsumer = "consumer"
 	// AttrGroup is the one attribute that may have several values.
 	AttrGroup = "group"
 

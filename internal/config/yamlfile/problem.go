@@ -76,7 +76,12 @@ func (s Source) place(line int) Place {
 }
 
 func (s Source) errorAt(line int, format string, args ...any) {
-	s.errors = appendProblem(s.errors, s.place(line), format, args...)
+	s.ErrorAt(s.place(line), format, args...)
+}
+
+// ErrorAt is Errorf for any place.
+func (r *Reader) ErrorAt(at Place, format string, args ...any) {
+	r.errors = appendProblem(r.errors, at, format, args...)
 }
 
 // Errorf reports something at n that stops the configuration from loading.

@@ -19,6 +19,9 @@ import (
 
 // A Reader gathers the problems of all the files of one configuration.
 type Reader struct {
+	// EntryMark finds the entries of a ConfigMap that are to be read.
+	EntryMark *regexp.Regexp
+
 	errors, warnings Problems
 	nodesLeft        int
 	documents        int
@@ -28,7 +31,7 @@ type Reader struct {
 // NewReader returns a reader that gives load each document: a mapping, with its
 // aliases resolved.
 func NewReader(load func(s Source, root *yaml.Node)) *Reader {
-	return &Reader{nodesLeft: maxNodes, load: load}
+	return &Reader{EntryMark: configKey, nodesLeft: maxNodes, load: load}
 }
 
 // Read loads the documents of a file, and those in any Kubernetes ConfigMaps there.
@@ -135,7 +138,7 @@ func (s Source) readConfigMap(data *yaml.Node) {
 		return
 	}
 	for _, entry := range Flatten(data) {
-		if !configKey.MatchString(entry.Value.Value) {
+		if !s.EntryMark.MatchString(entry.Value.Value) {
 			s.Warnf(entry.Key, "ConfigMap entry %q has no domain, rules or descriptors, and is ignored",
 				entry.Key.Value)
 			continue

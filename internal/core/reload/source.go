@@ -25,15 +25,31 @@ type Source struct {
 	// OnLoad, if set, sees each attempt: the new configuration, or the error.
 	OnLoad func(*descriptors.Config, error)
 
-	current atomic.Pointer[descriptors.Config]
+	current atomic.Pointer[version]
 
 	mu       sync.Mutex
 	loadedAt time.Time
 	err      error
 }
 
+type version struct {
+	config *descriptors.Config
+	files  []descriptors.File
+}
+
 // Config returns the configuration in force, or nil if none has loaded.
-func (s *Source) Config() *descriptors.Config { return s.current.Load() }
+func (s *Source) Config() *descriptors.Config {
+	config, _ := s.ConfigAndFiles()
+	return config
+}
+
+// ConfigAndFiles also returns the files that it was loaded from.
+func (s *Source) ConfigAndFiles() (*descriptors.Config, []descriptors.File) {
+	if v := s.current.Load(); v != nil {
+		return v.config, v.files
+	}
+	return nil, nil
+}
 
 // Status returns when the configuration in force was loaded, and why a later
 // version was not.
@@ -51,7 +67,7 @@ func (s *Source) Apply(files []descriptors.File) error {
 	if err != nil {
 		return s.Refuse(err)
 	}
-	s.current.Store(config)
+	s.current.Store(&version{config, files})
 	s.record(config, nil)
 	s.Metrics.Reloads.WithLabelValues(metrics.ReloadSuccess).Inc()
 	for _, warning := range config.Warnings {

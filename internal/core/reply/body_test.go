@@ -78,7 +78,8 @@ func TestKongStyle(t *testing.T) {
 		want     string
 	}{
 		{
-			"{name: a, limits: [{rate: 5/m, algorithm: fixed_window}, {quota: 5/day}, 9/10s]}, {name: b, limits: 7/m}", 1,
+			"{name: a, limits: [{rate: 5/m, algorithm: fixed_window}, {quota: 5/day}, 9/10s]}, {name: b, limits: 7/m}",
+			1,
 			"X-RateLimit-Limit-Minute: 5\nX-RateLimit-Remaining-Minute: 4\n" +
 				"X-RateLimit-Limit-Day: 5\nX-RateLimit-Remaining-Day: 4\n" +
 				"RateLimit-Limit: 5\nRateLimit-Remaining: 4\nRateLimit-Reset: 43200\n",

@@ -89,14 +89,13 @@ func (s *server) httpRoutes(service *rls.Service) http.Handler {
 }
 
 func (s *server) adminRoutes(addr net.Addr) http.Handler {
-	tcp, isTCP := addr.(*net.TCPAddr)
 	a := &admin.Server{
-		Source:   s.source,
-		Store:    s.store,
+		Sites:    func() []admin.Site { return []admin.Site{admin.SiteOf(s.source, s.store)} },
+		Log:      s.log,
 		Metrics:  s.metrics,
 		Denied:   &s.limiter.Denied,
 		Ready:    func() bool { return s.health.ready() == nil },
-		Loopback: !isTCP || tcp.IP.IsLoopback(),
+		Loopback: admin.IsLoopback(addr),
 		Token:    s.AdminToken,
 	}
 	if s.stats != nil {

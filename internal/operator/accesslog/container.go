@@ -18,6 +18,9 @@ func unwrap(line string) (text string, partial bool) {
 		text, ended := strings.CutSuffix(gjson.Get(line, "log").Str, "\n")
 		return text, !ended && len(text) >= dockerPieceBytes
 	}
+	if message := collectedMessage(line); message != "" {
+		return message, false
+	}
 	_, rest, _ := strings.Cut(line, " ")
 	for _, stream := range []string{"stdout ", "stderr "} {
 		if tagged, found := strings.CutPrefix(rest, stream); found {
@@ -27,6 +30,22 @@ func unwrap(line string) (text string, partial bool) {
 		}
 	}
 	return line, false
+}
+
+// collectedMessage returns the line that journalctl or a collector has put in JSON, or "".
+// An access log's own JSON can have a message too, but not one that is a request.
+func collectedMessage(line string) string {
+	if !strings.HasPrefix(line, "{") || !strings.Contains(line, `\"`) {
+		return ""
+	}
+	for _, key := range []string{"MESSAGE", "message"} {
+		if message := gjson.Get(line, key).Str; strings.Contains(message, `"`) {
+			if _, isRequest := new(parser).parse(message); isRequest {
+				return message
+			}
+		}
+	}
+	return ""
 }
 
 // dockerPieceBytes tells a piece from a whole line that a collector has trimmed.

@@ -6,6 +6,7 @@ import (
 
 	"github.com/tidwall/gjson"
 
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
 
@@ -25,11 +26,15 @@ func (p *parser) parseJSON(line string, r *record) bool {
 			addRequest(r, value)
 		case "consumer":
 			consumer = value
+		case rules.AttrRoute, rules.AttrService:
+			if p.extra[key.Str] && value.IsObject() {
+				r.add(key.Str, cmp.Or(value.Get("name").Str, value.Get("id").Str))
+			}
 		case "authenticated_entity":
 			credential = value.Get("id").Str
 		}
 	}
-	addConsumer(r, consumer, credential)
+	p.addConsumer(r, consumer, credential)
 	return values.finish()
 }
 
@@ -47,11 +52,17 @@ func addRequest(r *record, request gjson.Result) {
 }
 
 // addConsumer takes from Kong's log what the plugin takes from Kong.
-func addConsumer(r *record, consumer gjson.Result, credential string) {
+func (p *parser) addConsumer(r *record, consumer gjson.Result, credential string) {
 	r.add(descriptors.AttrAPIKey, credential)
+	if !consumer.IsObject() {
+		return
+	}
+	name := cmp.Or(consumer.Get("username").Str, consumer.Get("custom_id").Str, consumer.Get("id").Str)
 	if credential != "" {
-		name := cmp.Or(consumer.Get("username").Str, consumer.Get("custom_id").Str, consumer.Get("id").Str)
 		r.add(descriptors.AttrUser, name)
+	}
+	if p.extra[rules.AttrConsumer] {
+		r.add(rules.AttrConsumer, name)
 	}
 	for _, tag := range consumer.Get("tags").Array() {
 		if tier, found := strings.CutPrefix(tag.Str, "tier:"); found {

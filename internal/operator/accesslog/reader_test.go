@@ -219,6 +219,15 @@ func TestCollectorsPrefixesChangeNothing(t *testing.T) {
 	} {
 		wrappers[prefix] = func(line string) string { return prefix + line }
 	}
+	for _, key := range []string{"MESSAGE", "message"} {
+		for _, line := range lines {
+			text, err := json.Marshal(map[string]string{"@timestamp": stamp, "host": "node-1", key: line.text})
+			testenv.Must(t, err)
+			if got, _ := readAll(t, string(text)); line.want != "" {
+				testenv.Equal(t, key+" "+line.text, strings.Join(got, ""), line.want)
+			}
+		}
+	}
 	for name, wrap := range wrappers {
 		for _, line := range lines {
 			got, _ := readAll(t, wrap(line.text))

@@ -14,6 +14,8 @@ type Request struct {
 	Time time.Time
 	// Attributes are those that the line gives. They share its memory.
 	Attributes []descriptors.Entry
+	// LacksHops reports that the line does not show the address behind the trusted proxies.
+	LacksHops bool
 }
 
 // Get returns an attribute's first value, or "".
@@ -77,6 +79,7 @@ func (r *record) setPeer(text string) {
 // front of it. A client can write any that come earlier in X-Forwarded-For.
 func (r *record) addClient(trustedHops int) {
 	if trustedHops == 0 && r.peer != "" || r.forwardedFor == "" {
+		r.LacksHops = trustedHops > 0
 		r.add(descriptors.AttrIP, r.peer)
 		return
 	}
@@ -91,6 +94,8 @@ func (r *record) addClient(trustedHops int) {
 	client := hops[len(hops)-1]
 	if trusted := len(hops) - 1 - trustedHops; trusted >= 0 && hops[trusted] != "" {
 		client = hops[trusted]
+	} else {
+		r.LacksHops = trustedHops > 0
 	}
 	r.add(descriptors.AttrIP, client)
 }

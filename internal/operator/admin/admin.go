@@ -8,15 +8,14 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"log/slog"
 	"mime"
 	"net/http"
 	"net/http/pprof"
 	"strconv"
 	"time"
 
-	"github.com/weir-limiter/weir/internal/core/backend"
 	"github.com/weir-limiter/weir/internal/core/metrics"
-	"github.com/weir-limiter/weir/internal/core/reload"
 	"github.com/weir-limiter/weir/internal/core/top"
 	"github.com/weir-limiter/weir/internal/operator/inspect"
 	"github.com/weir-limiter/weir/pkg/descriptors"
@@ -39,9 +38,9 @@ var page embed.FS
 
 // A Server is what the admin listener looks into.
 type Server struct {
-	Source  *reload.Source
-	Store   *backend.Store
+	Sites   func() []Site
 	Metrics *metrics.Metrics
+	Log     *slog.Logger
 	Denied  *top.Recent
 	Ready   func() bool
 	// Stats, if set, is served as /stats.
@@ -77,14 +76,9 @@ func (s *Server) Handler() http.Handler {
 	mux.HandleFunc("/rlconfig", s.serveRLConfig)
 
 	mux.Handle("GET "+TopPath, s.guard(http.HandlerFunc(s.serveTop)))
-	explain := func(_ context.Context, q inspect.Query) (descriptors.Explanation, error) {
-		return inspect.Explain(s.Source.Config(), q)
-	}
-	mux.Handle("POST "+ExplainPath, s.guard(query(explain)))
-	mux.Handle("POST "+UsagePath, s.guard(query(func(ctx context.Context, q inspect.Query) (inspect.Report, error) {
-		return inspect.Usage(ctx, s.Source.Config(), s.Store, q)
-	})))
-	mux.Handle("POST "+ResetPath, s.guard(query(s.reset)))
+	mux.Handle("POST "+ExplainPath, s.guard(query(inDomain(s, explain))))
+	mux.Handle("POST "+UsagePath, s.guard(query(inDomain(s, usage))))
+	mux.Handle("POST "+ResetPath, s.guard(query(inDomain(s, s.reset))))
 	if s.Stats != nil {
 		mux.Handle("/stats", s.Stats)
 	}
@@ -97,12 +91,19 @@ func (s *Server) Handler() http.Handler {
 	return s.refuseOtherOrigins(mux)
 }
 
-func (s *Server) reset(ctx context.Context, q inspect.Query) (inspect.Report, error) {
-	report, err := inspect.Reset(ctx, s.Source.Config(), s.Store, q)
+func explain(_ context.Context, domain placedDomain, q inspect.Query) (descriptors.Explanation, error) {
+	return inspect.Explain(domain.config, q)
+}
+
+func usage(ctx context.Context, domain placedDomain, q inspect.Query) (inspect.Report, error) {
+	return inspect.Usage(ctx, domain.config, domain.store, q)
+}
+
+func (s *Server) reset(ctx context.Context, domain placedDomain, q inspect.Query) (inspect.Report, error) {
+	report, err := inspect.Reset(ctx, domain.config, domain.store, q)
 	for _, c := range report.Counters {
 		if c.Cleared && err == nil {
-			s.Source.Log.Info("counter reset", "domain", report.Domain, "rule", c.Rule, "client", c.Client,
-				"used", c.Used)
+			s.Log.Info("counter reset", "domain", report.Domain, "rule", c.Rule, "client", c.Client, "used", c.Used)
 		}
 	}
 	return report, err

@@ -9,6 +9,12 @@ import (
 	"strings"
 )
 
+// IsLoopback reports whether only this machine can reach a listener.
+func IsLoopback(addr net.Addr) bool {
+	tcp, isTCP := addr.(*net.TCPAddr)
+	return !isTCP || tcp.IP.IsLoopback()
+}
+
 // isOperator reports whether r may use the guarded routes.
 func (s *Server) isOperator(r *http.Request) bool {
 	if s.Token == "" {

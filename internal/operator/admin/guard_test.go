@@ -39,7 +39,7 @@ func TestWhoMayUseWhichRoute(t *testing.T) {
 		{"elsewhere, with the token", false, "s3cret", "weir:6070", token, 200, 200, 200},
 	} {
 		handler := (&Server{
-			Source: source, Store: &backend.Store{Store: r.Store}, Metrics: r.Metrics, Denied: &r.Limiter.Denied,
+			Sites: sitesOf(source, r), Log: r.Logger(), Metrics: r.Metrics, Denied: &r.Limiter.Denied,
 			Ready: func() bool { return true }, Loopback: c.loopback, Token: c.token,
 		}).Handler()
 		for route, want := range map[string]int{
@@ -73,7 +73,7 @@ func TestOnlyAnOperatorSeesAFilesText(t *testing.T) {
 		t.Fatal("a bad file loaded")
 	}
 	handler := (&Server{
-		Source: source, Store: &backend.Store{Store: r.Store}, Metrics: r.Metrics,
+		Sites: sitesOf(source, r), Log: r.Logger(), Metrics: r.Metrics,
 		Ready: func() bool { return true }, Token: "s3cret",
 	}).Handler()
 	status := func(token string) string {
@@ -86,4 +86,8 @@ func TestOnlyAnOperatorSeesAFilesText(t *testing.T) {
 	testenv.Contains(t, status("s3cret"), "p.yaml:3", "colour", "p.yaml:1", "/private")
 	testenv.Contains(t, status("wrong"), "p.yaml:3", "p.yaml:1")
 	testenv.Omits(t, status("wrong"), "colour", "/private")
+}
+
+func sitesOf(source *reload.Source, r *limitertest.Rig) func() []Site {
+	return func() []Site { return []Site{SiteOf(source, &backend.Store{Store: r.Store})} }
 }

@@ -71,42 +71,79 @@ func placesOnly(problems descriptors.Problems) descriptors.Problems {
 	return slices.Compact(places)
 }
 
-// status says what is wrong with the configuration only to an operator.
 func (s *Server) status(forOperator bool) Status {
-	loadedAt, err := s.Source.Status()
-	if problems, found := errors.AsType[descriptors.Problems](err); found && !forOperator {
-		err = placesOnly(problems)
-	}
-	status := Status{
+	sites := s.Sites()
+	return Status{
 		Version: version.String(),
 		Ready:   s.Ready(),
-		Redis:   []ShardStatus{},
-		Rules:   []RuleStatus{},
-		Config:  ConfigStatus{Source: s.Source.Name, LoadedAt: loadedAt, Domains: []string{}, Error: errorText(err)},
+		Config:  configStatus(sites, forOperator),
+		Redis:   shardStatuses(sites),
+		Rules:   s.ruleStatuses(sites),
 	}
-	for _, shard := range s.Store.Shards() {
-		status.Redis = append(status.Redis, ShardStatus{
-			shard.Addr, shard.Err == nil, errorText(shard.Err), shard.EvictionPolicy,
-		})
+}
+
+// configStatus says what is wrong with the configuration only to an operator.
+func configStatus(sites []Site, forOperator bool) ConfigStatus {
+	status := ConfigStatus{Domains: []string{}}
+	var sources, failures []string
+	for _, site := range sites {
+		sources = appendNew(sources, site.Source)
+		if site.LoadedAt.After(status.LoadedAt) {
+			status.LoadedAt = site.LoadedAt
+		}
+		if problems, found := errors.AsType[descriptors.Problems](site.Err); found && !forOperator {
+			site.Err = placesOnly(problems)
+		}
+		if site.Err != nil {
+			failures = appendNew(failures, site.Err.Error())
+		}
+		if site.Config == nil {
+			continue
+		}
+		warnings := site.Config.Warnings
+		if !forOperator {
+			warnings = placesOnly(warnings)
+		}
+		for _, warning := range warnings {
+			status.Warnings = appendNew(status.Warnings, warning.String())
+		}
+		for _, domain := range site.Domains {
+			status.Domains = append(status.Domains, domain.Name)
+		}
 	}
-	config := s.Source.Config()
-	if config == nil {
-		return status
+	slices.Sort(status.Domains)
+	status.Domains = slices.Compact(status.Domains)
+	status.Source = strings.Join(sources, ", ")
+	status.Error = strings.Join(failures, "\n")
+	return status
+}
+
+func appendNew[T comparable](list []T, item T) []T {
+	if slices.Contains(list, item) {
+		return list
 	}
-	warnings := config.Warnings
-	if !forOperator {
-		warnings = placesOnly(warnings)
+	return append(list, item)
+}
+
+func shardStatuses(sites []Site) []ShardStatus {
+	shards := []ShardStatus{}
+	for _, site := range sites {
+		for _, shard := range site.Store.Shards() {
+			shards = appendNew(shards,
+				ShardStatus{shard.Addr, shard.Err == nil, errorText(shard.Err), shard.EvictionPolicy})
+		}
 	}
-	for _, warning := range warnings {
-		status.Config.Warnings = append(status.Config.Warnings, warning.String())
-	}
+	return shards
+}
+
+func (s *Server) ruleStatuses(sites []Site) []RuleStatus {
 	byRule := map[metrics.RuleKey][]*metrics.RuleCounts{}
 	for key, counts := range s.Metrics.Rules() {
 		key.Tier = ""
 		byRule[key] = append(byRule[key], counts)
 	}
-	for _, domain := range config.Domains() {
-		status.Config.Domains = append(status.Config.Domains, domain.Name)
+	statuses := []RuleStatus{}
+	for _, domain := range domainsOf(sites) {
 		for _, rule := range domain.Rules {
 			r := RuleStatus{Domain: domain.Name, Name: rule.Name, Limits: describeLimits(rule), Shadow: rule.Shadow}
 			for _, counts := range byRule[metrics.RuleKey{Domain: domain.Name, Rule: rule.Name}] {
@@ -114,10 +151,10 @@ func (s *Server) status(forOperator bool) Status {
 				r.Denied += counts.Denied.Load()
 				r.ShadowDenied += counts.ShadowDenied.Load()
 			}
-			status.Rules = append(status.Rules, r)
+			statuses = append(statuses, r)
 		}
 	}
-	return status
+	return statuses
 }
 
 // describeLimits returns one line for each tier.
@@ -146,11 +183,7 @@ func describeLimits(rule *descriptors.Rule) []string {
 // serveRLConfig lists every limit in envoyproxy/ratelimit's form.
 func (s *Server) serveRLConfig(w http.ResponseWriter, _ *http.Request) {
 	w.Header().Set("Content-Type", "text/plain; charset=utf-8")
-	config := s.Source.Config()
-	if config == nil {
-		return
-	}
-	for _, domain := range config.Domains() {
+	for _, domain := range domainsOf(s.Sites()) {
 		for _, rule := range domain.Rules {
 			for _, tier := range slices.Sorted(maps.Keys(rule.Limits)) {
 				name := domain.Name + "." + rule.Name

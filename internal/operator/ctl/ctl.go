@@ -3,6 +3,7 @@ package ctl
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"strings"
@@ -34,7 +35,7 @@ func NewCommand() *cobra.Command {
 	})
 	root.PersistentFlags().Bool("json", false, "print JSON, for scripts")
 	root.AddCommand(validateCommand(), explainCommand(), usageCommand(), resetCommand(), topCommand(), replayCommand(),
-		statusCommand(), envoyCommand())
+		statusCommand(), envoyCommand(), importCommand())
 	return root
 }
 
@@ -46,6 +47,14 @@ func needArgs(what string) cobra.PositionalArgs {
 		}
 		return nil
 	}
+}
+
+// refuseJSON is for a command that prints YAML.
+func refuseJSON(cmd *cobra.Command) error {
+	if cmd.Flags().Changed("json") {
+		return errors.New("--json does not apply, since the output is YAML")
+	}
+	return nil
 }
 
 // show prints result as JSON if that was asked for, and otherwise with forPeople.

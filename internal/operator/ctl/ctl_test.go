@@ -113,3 +113,14 @@ func TestCompletion(t *testing.T) {
 	testenv.Contains(t, weirctl("", "completion", "bash"), "__weirctl")
 	testenv.Contains(t, weirctl("", "__complete", "usage", ""), "user=")
 }
+
+func TestReplaySaysWhatItCannotRehearse(t *testing.T) {
+	policy := testenv.WriteFile(t, t.TempDir(), "p.yaml", "{domain: api, rules: [{name: llm, meter: m, limits: 1/s}]}")
+	const log = `{"time":1767268800,"ip":"10.0.0.1"}
+{"time":1767268800,"ip":"10.0.0.1","x_forwarded_for":"192.0.2.1"}`
+	testenv.Contains(t, weirctl(log, "replay", "--config", policy, "--trusted-hops", "1"),
+		"1 of 2 requests have too few addresses", "rule llm was not rehearsed")
+	testenv.Contains(t, weirctl(log, "replay", "--config", policy, "--trusted-hops", "2"), "2 of 2 requests have")
+	testenv.Omits(t, weirctl(log, "replay", "--config", policy), "too few")
+	testenv.Contains(t, weirctl(log, "replay", "--config", policy, "--descriptor", "ip"), "is for a descriptor file")
+}

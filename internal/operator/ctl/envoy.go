@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/weir-limiter/weir/internal/operator/envoyconfig"
 	"github.com/weir-limiter/weir/internal/operator/inspect"
@@ -74,7 +75,27 @@ func addEnvoyFlags(cmd *cobra.Command, o *envoyconfig.Options) {
 	f.StringToStringVar(&o.Selector, "selector", nil,
 		"istio: the gateway's pods, as `LABEL=VALUE`, in place of istio=ingressgateway")
 	f.StringArrayVar(&o.Listeners, "listener", nil, "envoy-gateway: a listener's `NAME`; may be repeated")
-	f.StringVar(&o.JWTProvider, "jwt-provider", "", "envoy-gateway: the `NAME` of the SecurityPolicy's JWT provider")
+	f.StringArrayVar(&o.JWTProviders, "jwt-provider", nil,
+		"envoy-gateway: the `NAME` of the SecurityPolicy's JWT provider; may be repeated")
+	f.VisitAll(func(flag *pflag.Flag) {
+		if flag.Value.Type() == "string" {
+			flag.Value = &onlyOnce{Value: flag.Value}
+		}
+	})
+}
+
+// onlyOnce refuses a second value, which among flags that may be repeated would seem to count.
+type onlyOnce struct {
+	pflag.Value
+	isSet bool
+}
+
+func (o *onlyOnce) Set(text string) error {
+	if o.isSet && text != o.String() {
+		return errors.New("the flag takes one value, and already has " + o.String())
+	}
+	o.isSet = true
+	return o.Value.Set(text)
 }
 
 // flagsByFormat lists the flags that not every format has.
@@ -90,9 +111,6 @@ func checkFlagsSuit(cmd *cobra.Command, format envoyconfig.Format) error {
 	if !slices.Contains(envoyconfig.Formats, format) {
 		return fmt.Errorf("--format is %q; expected envoy, istio, contour or envoy-gateway", format)
 	}
-	if cmd.Flags().Changed("json") {
-		return errors.New("--json does not apply, since the output is YAML")
-	}
 	for _, other := range envoyconfig.Formats {
 		for _, flag := range flagsByFormat[other] {
 			if cmd.Flags().Changed(flag) && !slices.Contains(flagsByFormat[format], flag) {
@@ -100,7 +118,7 @@ func checkFlagsSuit(cmd *cobra.Command, format envoyconfig.Format) error {
 			}
 		}
 	}
-	return nil
+	return refuseJSON(cmd)
 }
 
 func printEnvoyConfig(cmd *cobra.Command, flags *configFlags, opts envoyconfig.Options) error {

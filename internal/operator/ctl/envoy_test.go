@@ -53,21 +53,30 @@ func TestEnvoyTakesTheFilesStatus(t *testing.T) {
 func TestEnvoyFlags(t *testing.T) {
 	const eg = "--format envoy-gateway --gateway eg "
 	for flags, want := range map[string]string{
-		"":                                      "note: clients are told apart by address alone",
-		"--attribute user=header:X-User":        "note: a client can choose its own user",
-		"--attribute usr=header:u":              "the policy does not read it; did you mean user?",
-		"--listen [::]:80":                      `{address: "::", port_value: 80}`,
-		"--cors-origin https://a.example":       "allow_credentials: true",
-		"--attribute user=jwt:a.b --jwks k":     "path: [{key: claims}, {key: a}, {key: b}]",
-		"--attribute user=jwt:urn:a.b --jwks k": `path: [{key: claims}, {key: "urn:a.b"}]`,
-		"--format istio --gateway g":            "gateway.networking.k8s.io/gateway-name: g",
-		"--format istio --selector app=true":    `app: "true"`,
-		"--format contour --weir rl.edge:9":     "extensionService: edge/weir",
-		eg + "--namespace n --listener https":   "name: n/eg/https",
-		eg + "--listener tcp-443":               "name: tcp-443",
+		"":                                          "note: clients are told apart by address alone",
+		"--attribute user=header:X-User":            "note: a client can choose its own user",
+		"--attribute usr=header:u":                  "the policy does not read it; did you mean user?",
+		"--listen [::]:80":                          `{address: "::", port_value: 80}`,
+		"--cors-origin https://a.example":           "allow_credentials: true",
+		"--attribute user=jwt:a.b --jwks k":         "path: [{key: claims}, {key: a}, {key: b}]",
+		"--attribute user=jwt:urn:a.b --jwks k":     `path: [{key: claims}, {key: "urn:a.b"}]`,
+		"--format istio --gateway g":                "gateway.networking.k8s.io/gateway-name: g",
+		"--format istio --selector app=true":        `app: "true"`,
+		"--format contour --weir rl.edge:9":         "extensionService: edge/weir",
+		eg + "--namespace n --listener https":       "name: n/eg/https",
+		eg + "--listener tcp-443":                   "not limited until you add --listener udp-443",
+		eg + "--listener udp-443":                   "name: udp-443",
+		eg + "--listener https":                     "not limited until you add --listener default/eg/https-quic",
+		"--jwt-issuer i":                            "nothing verifies one",
+		"--attribute user=jwt:sub --jwks id.test/k": "is taken as a file, which is not here",
+		"--attribute user=metadata:n:k":             "absent until you add a filter",
+		"--attribute ip=none":                       "all share one counter",
 	} {
 		testenv.Contains(t, envoyFor(t, perClient, flags), want)
 	}
+	testenv.Contains(t,
+		envoyFor(t, perClient, eg+"--listener a --attribute user=jwt:sub --jwt-provider p --jwt-provider q"),
+		"[{key: p}, {key: sub}]", "[{key: q}, {key: sub}]")
 }
 
 func TestEnvoyRefusesWhatWouldLimitNothing(t *testing.T) {
@@ -88,6 +97,10 @@ func TestEnvoyRefusesWhatWouldLimitNothing(t *testing.T) {
 		{perClient, "--attribute user=jwt:", "expected NAME=header:HEADER"},
 		{perClient, "--attribute user=header:a --attribute user=header:b", "names user twice"},
 		{perClient, "--attribute user=jwt:sub", "add --jwks"},
+		{perClient, "--attribute user=jwt:sub --jwks p.yaml", "expected a JSON Web Key Set"},
+		{perClient, "--attribute user=jwt:sub,tier=jwt:plan", "one to a flag"},
+		{perClient, "--attribute user=jwt:scope --format istio", "into a list"},
+		{perClient, "--upstream a:1 --upstream b:2", "takes one value"},
 		{perClient, "--attribute user=jwt:sub --jwks ftp://keys", "expected an http or https URL"},
 		{perClient, "--attribute user=jwt:sub --format contour", "Contour can send only headers"},
 		{perClient, eg + "--attribute user=jwt:sub", "add --jwt-provider"},

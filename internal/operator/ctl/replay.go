@@ -58,7 +58,7 @@ by time. With no LOG, or for -, it reads standard input.`,
 			}
 			if bad := report.FirstUnreadable; report.Requests == 0 && bad != nil {
 				return fmt.Errorf("%s:%d: no line is a request in a format that weirctl replay --help lists, "+
-					"or JSON with a time; the first is: %s", bad.File, bad.Line, bad.Text)
+					"or JSON with a time and a path or an address; the first is: %s", bad.File, bad.Line, bad.Text)
 			}
 			return show(cmd, report, func(p printer) { printReplay(p, report) })
 		},
@@ -145,7 +145,14 @@ func printGaps(p printer, r replay.Report) {
 	for _, descriptor := range r.Idle {
 		p.line("Warning: --descriptor %s never met a rate_limit; check it against the file.", descriptor)
 	}
-	if len(r.Missing)+len(r.Idle) > 0 {
+	if r.LackHops > 0 {
+		p.line("Warning: %d of %d requests have too few addresses in X-Forwarded-For for --trusted-hops, "+
+			"so they are counted under the nearest proxy's.", r.LackHops, r.Requests)
+	}
+	for _, rule := range r.Metered {
+		p.line("Warning: logs do not charge a meter, so rule %s was not rehearsed.", rule)
+	}
+	if len(r.Missing)+len(r.Idle)+len(r.Metered) > 0 || r.LackHops > 0 {
 		p.line("")
 	}
 }

@@ -68,7 +68,7 @@ func statusCommand() *cobra.Command {
 func printStatus(p printer, status admin.Status) {
 	p.line("Version\t%s", status.Version)
 	p.line("Ready\t%v", status.Ready)
-	if len(status.Redis) == 0 {
+	if len(status.Redis) == 0 && status.Config.Source != "" {
 		p.line("Counters\tin memory")
 	}
 	for _, shard := range status.Redis {
@@ -78,9 +78,12 @@ func printStatus(p printer, status admin.Status) {
 			p.line("Redis\t%s is down: %s", shard.Addr, shard.Error)
 		}
 	}
-	if config := status.Config; config.LoadedAt.IsZero() {
+	switch config := status.Config; {
+	case config.Source == "":
+		p.line("Config\tnone, until a request meets one of Kong's entries")
+	case config.LoadedAt.IsZero():
 		p.line("Config\t%s, not loaded", config.Source)
-	} else {
+	default:
 		p.line("Config\t%s, %s, loaded %s", config.Source, plural(len(status.Rules), "rule"),
 			config.LoadedAt.Format(time.RFC3339))
 	}

@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"os"
 	"slices"
+	"strings"
 
 	"github.com/weir-limiter/weir/internal/config/policy"
 	"github.com/weir-limiter/weir/internal/config/rules"
@@ -90,11 +92,20 @@ func (b *binder) example(name string) string {
 	return "--attribute " + name + "=jwt:CLAIM or " + name + "=header:HEADER"
 }
 
+// istioLists are the claims that Istio splits at their spaces.
+var istioLists = []string{"scope", "permission"}
+
 func (b *binder) check(binding Binding) {
 	switch {
 	case b.format == Contour && (binding.Kind == fromClaim || binding.Kind == fromMetadata):
 		b.failf("Contour can send only headers and the address, so %s cannot come from %s; "+
 			"have an authorization server put it in a header", binding.Name, binding.Kind)
+	case b.format == Istio && binding.Kind == fromClaim && slices.Contains(istioLists, binding.Keys[0]):
+		b.failf("Istio turns the claim %s into a list, which Envoy cannot send; expected a claim that is a string",
+			binding.Keys[0])
+	case b.format == Envoy && binding.Kind == fromMetadata:
+		b.notef("%s is absent until you add a filter before weir that sets the metadata %s",
+			binding.Name, binding.Namespace)
 	case binding.Kind == fromHeader && !binding.isAlwaysSent():
 		b.notef("a client can choose its own %s, unless something before the rate limit filter checks or sets %s",
 			binding.Name, binding.Header)
@@ -111,6 +122,8 @@ func (b *binder) checkCaller(inputs policy.Inputs, given map[string]Binding) {
 	case inputs.DefaultTier != nil:
 		b.failf("%v: default_tier is for callers with a user or api_key, which Envoy cannot know; "+
 			"add %s, or --attribute user=none to go without", *inputs.DefaultTier, b.example(rules.AttrUser))
+	case inputs.CountsClients && given[rules.AttrIP].Kind == fromNowhere:
+		b.notef("nothing tells clients apart, so all share one counter; add %s", b.example(rules.AttrUser))
 	case inputs.CountsClients:
 		b.notef("clients are told apart by address alone; to count each user, add %s", b.example(rules.AttrUser))
 	}
@@ -132,4 +145,28 @@ func (b *binder) bindMeters(inputs policy.Inputs, sources []string) (bound []Bin
 		}
 	}
 	return bound
+}
+
+// noteOptions points out those that do less than they seem to.
+func (b *binder) noteOptions(g *gateway) {
+	hasTokenFlag := g.JWKS != "" || g.Issuer != "" || len(g.Audiences)+len(g.JWTProviders) > 0
+	if hasTokenFlag && !g.UsesTokens() {
+		b.notef("the flags for tokens are left out and nothing verifies one, since no attribute is read from a claim")
+	}
+	if g.UsesTokens() && g.Format == Envoy && g.KeySet.Server == nil {
+		if _, err := os.Stat(g.JWKS); err != nil {
+			b.notef("--jwks %s is taken as a file, which is not here; Envoy will not start without it", g.JWKS)
+		}
+	}
+	for _, listener := range g.Listeners {
+		quic := listener + "-quic"
+		if port, isByPort := strings.CutPrefix(listener, "tcp-"); isByPort && portListener.MatchString(listener) {
+			quic = "udp-" + port
+		}
+		mayHaveTLS := strings.Contains(listener, "https") || strings.HasSuffix(listener, "443")
+		isQUIC := strings.HasSuffix(listener, "-quic") || strings.HasPrefix(listener, "udp-")
+		if mayHaveTLS && !isQUIC && !slices.Contains(g.Listeners, quic) {
+			b.notef("if HTTP/3 is on, its requests are not limited until you add --listener %s", quic)
+		}
+	}
 }

@@ -66,6 +66,8 @@ func Generate(domain *rules.Domain, opts Options) (text string, notes []string, 
 	if err := g.settle(); err != nil {
 		return "", nil, err
 	}
+	b.noteOptions(g)
+	g.locateClaims()
 	text, err = g.render()
 	return text, b.notes, err
 }
@@ -115,10 +117,42 @@ func (g *gateway) UsesTokens() bool {
 	return slices.ContainsFunc(g.Attributes, func(b Binding) bool { return b.Kind == fromClaim })
 }
 
-// Filters names the templates of the HTTP filters that go before the router.
-func (g *gateway) Filters() []string {
-	if slices.ContainsFunc(g.Meters, func(b Binding) bool { return b.Kind == fromHeader }) {
-		return []string{"amounts", "filter"}
+// locateClaims says where the format's jwt_authn filter leaves each claim. With
+// several providers an attribute is sent from each, and the first that has it counts.
+func (g *gateway) locateClaims() {
+	payloads := map[Format][]string{Envoy: {"claims"}, Istio: {"payload"}, EnvoyGateway: g.JWTProviders}[g.Format]
+	var located []Binding
+	for _, b := range g.Attributes {
+		if b.Kind != fromClaim {
+			located = append(located, b)
+			continue
+		}
+		for _, payload := range payloads {
+			keys := append([]string{payload}, b.Keys...)
+			located = append(located,
+				Binding{Name: b.Name, Kind: fromClaim, Namespace: "envoy.filters.http.jwt_authn", Keys: keys})
+		}
 	}
-	return []string{"filter"}
+	g.Attributes = located
+}
+
+// OriginalHeaders lists those that must be kept for the reports.
+func (g *gateway) OriginalHeaders() (headers []string) {
+	for _, b := range g.Attributes {
+		if len(g.Meters) > 0 && b.isKept() && !slices.Contains(headers, b.Header) {
+			headers = append(headers, b.Header)
+		}
+	}
+	return headers
+}
+
+// Filters names the templates of the HTTP filters that go before the router.
+func (g *gateway) Filters() (names []string) {
+	if len(g.OriginalHeaders()) > 0 {
+		names = append(names, "originals")
+	}
+	if slices.ContainsFunc(g.Meters, func(b Binding) bool { return b.Kind == fromHeader }) {
+		names = append(names, "amounts")
+	}
+	return append(names, "filter")
 }

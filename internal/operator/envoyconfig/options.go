@@ -2,11 +2,13 @@ package envoyconfig
 
 import (
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"net/url"
+	"os"
 	"regexp"
 	"slices"
 	"strconv"
@@ -45,7 +47,7 @@ type Options struct {
 	Namespace, Gateway string
 	Selector           map[string]string
 	Listeners          []string
-	JWTProvider        string
+	JWTProviders       []string
 }
 
 // Defaults for addresses.
@@ -141,7 +143,7 @@ func isOrigin(text string) bool {
 
 func parseKeySet(text string) (keySet, error) {
 	if !strings.Contains(text, "://") {
-		return keySet{}, nil
+		return keySet{}, checkKeyFile(text)
 	}
 	u, err := url.Parse(text)
 	if err == nil && (u.Scheme == "http" || u.Scheme == "https") {
@@ -151,6 +153,15 @@ func parseKeySet(text string) (keySet, error) {
 		}
 	}
 	return keySet{}, fmt.Errorf("--jwks is %q; expected an http or https URL, or a file's path", text)
+}
+
+// checkKeyFile passes a file that is not here, since Envoy may run elsewhere.
+func checkKeyFile(path string) error {
+	var set struct{ Keys []json.RawMessage }
+	if text, err := os.ReadFile(path); err == nil && (json.Unmarshal(text, &set) != nil || len(set.Keys) == 0) {
+		return fmt.Errorf(`--jwks %s has no keys; expected a JSON Web Key Set`, path)
+	}
+	return nil
 }
 
 func (g *gateway) settleIstio() error {
@@ -176,13 +187,13 @@ func (g *gateway) settleContour() error {
 }
 
 // portListener is how Envoy Gateway names a listener under its XDSNameSchemeV2.
-var portListener = regexp.MustCompile(`^tcp-\d+$`)
+var portListener = regexp.MustCompile(`^(tcp|udp)-\d+$`)
 
 func (g *gateway) settleEnvoyGateway() error {
 	switch {
 	case g.Gateway == "" || len(g.Listeners) == 0:
 		return errors.New("name the Gateway with --gateway NAME, and each of its listeners with --listener NAME")
-	case g.UsesTokens() && g.JWTProvider == "":
+	case g.UsesTokens() && len(g.JWTProviders) == 0:
 		return errors.New("claims are kept under their provider's name; " +
 			"add --jwt-provider NAME, as your SecurityPolicy has it")
 	}

@@ -55,7 +55,7 @@ func quote(text string) string {
 
 // Action returns the rate limit action that reads an attribute. If the attribute
 // is absent, Envoy drops the whole descriptor, unless the action is optional.
-func (g *gateway) Action(b Binding, optional bool) string {
+func (b Binding) Action(optional bool) string {
 	skip := ""
 	if optional {
 		skip = ", skip_if_absent: true"
@@ -66,10 +66,6 @@ func (g *gateway) Action(b Binding, optional bool) string {
 	case fromHeader:
 		return fmt.Sprintf("request_headers: {descriptor_key: %s, header_name: %s%s}",
 			quote(b.Name), quote(b.Header), skip)
-	case fromClaim:
-		payload := map[Format]string{Envoy: "claims", Istio: "payload", EnvoyGateway: g.JWTProvider}[g.Format]
-		b.Namespace = "envoy.filters.http.jwt_authn"
-		b.Keys = append([]string{payload}, b.Keys...)
 	}
 	path := make([]string, len(b.Keys))
 	for i, key := range b.Keys {
@@ -77,4 +73,18 @@ func (g *gateway) Action(b Binding, optional bool) string {
 	}
 	return fmt.Sprintf("metadata: {descriptor_key: %s, metadata_key: {key: %s, path: [%s]}%s}",
 		quote(b.Name), quote(b.Namespace), strings.Join(path, ", "), skip)
+}
+
+// ReportAction is Action for a report, which reads a header as the filter "originals" kept it.
+func (b Binding) ReportAction() string {
+	if !b.isKept() {
+		return b.Action(true)
+	}
+	return fmt.Sprintf(`extension:
+            name: envoy.rate_limit_descriptors.expr
+            typed_config:
+              "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+              descriptor_key: %s
+              text: filter_state['weir.%s']
+              skip_if_error: true`, quote(b.Name), b.Header)
 }

@@ -43,12 +43,17 @@ func (b Binding) isAlwaysSent() bool {
 	return b.Kind == fromConnection || strings.HasPrefix(b.Header, ":")
 }
 
+// isKept reports whether it is a header that a route may change, and that a format string can name.
+func (b Binding) isKept() bool {
+	return b.Kind == fromHeader && b.Header != ":method" && formatWord.MatchString(strings.TrimPrefix(b.Header, ":"))
+}
+
 // parseAttribute reads the value of --attribute.
 func parseAttribute(text string) (Binding, error) {
 	b, ok := parseBinding(text)
 	if !ok {
 		return b, fmt.Errorf("--attribute is %q; expected NAME=header:HEADER, NAME=jwt:CLAIM, "+
-			"NAME=metadata:NAMESPACE:KEY or NAME=none", text)
+			"NAME=metadata:NAMESPACE:KEY or NAME=none, one to a flag", text)
 	}
 	if b.Name == rules.AttrRemoteAddress {
 		b.Name = rules.AttrIP
@@ -94,7 +99,9 @@ func parseBinding(text string) (b Binding, ok bool) {
 	for _, key := range b.Keys {
 		ok = ok && key != ""
 	}
-	return b, ok && name != ""
+	// That is several bindings in one flag, as --selector takes them.
+	isList := strings.Contains(rest, ",") && strings.Contains(rest, "=")
+	return b, ok && name != "" && !isList
 }
 
 // claimKeys reads dots as nesting, except in a claim that is named by a URI.

@@ -34,6 +34,10 @@ type Report struct {
 	// the descriptors, as they were given, that never met a rate_limit.
 	Missing []Gap    `json:"missing,omitempty"`
 	Idle    []string `json:"idle_descriptors,omitempty"`
+	// LackHops counts the requests whose lines show fewer proxies than are trusted.
+	LackHops int64 `json:"lack_hops,omitempty"`
+	// Metered names the rules that have a meter, which no log charges.
+	Metered []string `json:"metered_rules,omitempty"`
 
 	Domain string    `json:"domain"`
 	From   time.Time `json:"from,omitzero"`
@@ -89,6 +93,9 @@ func Run(ctx context.Context, opts Options, inputs []accesslog.Input) (Report, e
 		return Report{}, errors.New("a descriptor file needs to know each descriptor's attributes: add, say, " +
 			"--descriptor remote_address")
 	}
+	if opts.Domain.IsPolicy() && len(opts.Descriptors) > 0 {
+		return Report{}, errors.New("--descriptor is for a descriptor file; a policy reads attributes by their names")
+	}
 	needed := neededBy(opts)
 	attributes := opts.Domain.Attributes()
 	for _, gap := range needed {
@@ -112,6 +119,9 @@ func Run(ctx context.Context, opts Options, inputs []accesslog.Input) (Report, e
 	for _, rule := range opts.Domain.Rules {
 		r.rules[rule] = &RuleReport{Name: rule.Name}
 		r.report.Rules = append(r.report.Rules, r.rules[rule])
+		if rule.Meter != "" {
+			r.report.Metered = append(r.report.Metered, rule.Name)
+		}
 	}
 	if err := r.decideAll(ctx, logs); err != nil {
 		return Report{}, err
@@ -123,7 +133,7 @@ func Run(ctx context.Context, opts Options, inputs []accesslog.Input) (Report, e
 func (r *replay) finish(logs *accesslog.Reader) {
 	r.report.Missing = worthTelling(r.report.Missing, r.report.Requests)
 	for i, d := range r.Descriptors {
-		if !r.matched[i] && !r.Domain.IsPolicy() {
+		if !r.matched[i] {
 			r.report.Idle = append(r.report.Idle, d.text)
 		}
 	}
@@ -187,6 +197,9 @@ func (r *replay) decide(ctx context.Context, request accesslog.Request) error {
 		report.To = request.Time.UTC()
 	}
 
+	if request.LacksHops {
+		report.LackHops++
+	}
 	for i := range report.Missing {
 		report.Missing[i].note(&request)
 	}

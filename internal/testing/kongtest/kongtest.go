@@ -57,7 +57,11 @@ type instance struct {
 // Start returns a peer for the plugin server at socket.
 func Start(t testing.TB, socket string) *Peer {
 	p := &Peer{socket: socket, idle: make(chan *link, 30), instances: map[string]instance{}}
-	server := httptest.NewServer(p)
+	server := httptest.NewUnstartedServer(p)
+	server.Config.Protocols = new(http.Protocols)
+	server.Config.Protocols.SetHTTP1(true)
+	server.Config.Protocols.SetUnencryptedHTTP2(true)
+	server.Start()
 	t.Cleanup(func() {
 		server.Close()
 		for len(p.idle) > 0 {

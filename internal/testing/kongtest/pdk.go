@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/http"
 	"path"
+	"slices"
 	"strings"
 
 	"github.com/Kong/go-pdk/bridge"
@@ -18,6 +19,13 @@ import (
 var errExited = errors.New("exited")
 
 var tiers = map[string]string{"alice": "free", "bob": "pro", "carol": "enterprise", "billing": "internal"}
+
+// Groups are the consumers' ACL groups.
+var Groups = map[string][]string{"alice": {"beta", "gold"}, "bob": {"silver"}}
+
+// UnnamedRoute is the id of the route for unnamed.test. It has no name and no
+// service, and a pre-function of its own that hides the global one.
+const UnnamedRoute = "6f3a1c52-0000-4000-8000-000000000001"
 
 type request struct {
 	peer *Peer
@@ -75,6 +83,23 @@ func (r *request) answer(method string, arguments []byte) (proto.Message, error)
 		if known {
 			return &protocol.AuthenticatedCredential{Id: "credential-" + user}, nil
 		}
+	case "kong.router.get_route":
+		if slices.Contains([]string{"route.test", "service.test", "auth.test"}, r.Host) {
+			return &protocol.Route{Id: "id-" + r.Host, Name: r.Host}, nil
+		} else if r.Host == "unnamed.test" {
+			return &protocol.Route{Id: UnnamedRoute}, nil
+		}
+		return &protocol.Route{Id: "id-open", Name: "open"}, nil
+	case "kong.router.get_service":
+		switch r.Host {
+		case "unnamed.test":
+		case "service.test":
+			return &protocol.Service{Id: "id-scoped", Name: "scoped"}, nil
+		default:
+			return &protocol.Service{Id: "id-rest", Name: "rest"}, nil
+		}
+	case "kong.request.get_http_version":
+		return &protocol.Number{V: float64(r.ProtoMajor) + float64(r.ProtoMinor)/10}, nil
 	case "kong.request.get_method":
 		return text(r.Method), nil
 	case "kong.request.get_host":
@@ -85,8 +110,16 @@ func (r *request) answer(method string, arguments []byte) (proto.Message, error)
 		return text(r.RequestURI), nil
 	case "kong.request.get_header":
 		err := proto.Unmarshal(arguments, &name)
+		if name.GetV() == "X-Consumer-Groups" && known {
+			return text(strings.Join(Groups[user], ", ")), err
+		} else if name.GetV() == "X-Consumer-Groups" && r.Host != "unnamed.test" {
+			return nil, err // The pre-function has cleared it.
+		}
 		return text(r.Header.Get(name.GetV())), err
 	case "kong.ctx.shared.get":
+		if err := proto.Unmarshal(arguments, &name); name.GetV() == "weir_groups" {
+			return structpb.NewBoolValue(r.Host != "unnamed.test"), err
+		}
 		// The tests' Kong copies this header there, as a number.
 		var number float64
 		if _, err := fmt.Sscan(r.Header.Get("X-Shared"), &number); err == nil {

@@ -7,9 +7,11 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 )
 
 // Tool returns the path of a program: the one on PATH, else the one that
@@ -58,6 +60,8 @@ func StartUpstream(t testing.TB) string {
 type KongOptions struct {
 	// Plugin is the path of the plugin's binary, and Flags are its flags.
 	Plugin, Flags string
+	// Sidecar has the plugin run beside Kong, and not by it.
+	Sidecar bool
 	// Config is the declarative config.
 	Config  string
 	Workers int
@@ -67,40 +71,81 @@ type KongOptions struct {
 // Kong is the real Kong that KONG_BIN names.
 type Kong struct {
 	URL, AdminURL, Prefix string
-	env                   []string
+	// HTTP2Addr takes HTTP/2 in plain text.
+	HTTP2Addr string
+
+	env    []string
+	master *Process
 }
 
-// StartKong returns once Kong and the plugin server are listening.
+// StartKong installs the plugin as docs/kong.md says, and returns once Kong and
+// the plugin server are listening.
 func StartKong(t testing.TB, opts KongOptions) *Kong {
 	t.Helper()
 	proxy := FreeAddr(t)
 	admin := FreeAddr(t)
-	prefix := ShortDir(t)
-	k := &Kong{URL: "http://" + proxy, AdminURL: "http://" + admin, Prefix: prefix, env: append(opts.Env,
+	k := &Kong{URL: "http://" + proxy, AdminURL: "http://" + admin, HTTP2Addr: FreeAddr(t), Prefix: ShortDir(t)}
+	Must(t, os.Chmod(k.Prefix, 0o777)) // The workers may be another user.
+	k.env = append(slices.Clone(opts.Env),
 		"KONG_DATABASE=off", "KONG_ANONYMOUS_REPORTS=off", "KONG_ADMIN_GUI_LISTEN=off", "KONG_STATUS_LISTEN=off",
 		"KONG_PROXY_ACCESS_LOG=off", "KONG_NGINX_DAEMON=off", fmt.Sprint("KONG_NGINX_WORKER_PROCESSES=", opts.Workers),
-		"KONG_PROXY_LISTEN="+proxy+" reuseport", "KONG_ADMIN_LISTEN="+admin,
-		"KONG_DECLARATIVE_CONFIG="+WriteFile(t, prefix, "declared.yaml", opts.Config),
-		"KONG_PLUGINS=bundled,weir", "KONG_PLUGINSERVER_NAMES=weir",
-		"KONG_PLUGINSERVER_WEIR_QUERY_CMD="+opts.Plugin+" -dump",
-		"KONG_PLUGINSERVER_WEIR_START_CMD="+strings.TrimSpace(opts.Plugin+" -kong-prefix "+prefix+" "+opts.Flags),
-	)}
-	p := Start(t, k.env, os.Getenv("KONG_BIN"), "start", "-p", prefix)
+		"KONG_PROXY_LISTEN="+proxy+" reuseport, "+k.HTTP2Addr+" http2", "KONG_ADMIN_LISTEN="+admin,
+		"KONG_DECLARATIVE_CONFIG="+k.Declare(t, opts.Config), "KONG_PLUGINS=bundled,weir")
+	if opts.Sidecar {
+		k.env = append(k.env, "KONG_PLUGINSERVER_NAMES=sidecar",
+			"KONG_PLUGINSERVER_SIDECAR_QUERY_CMD="+opts.Plugin+" -dump",
+			"KONG_PLUGINSERVER_SIDECAR_SOCKET="+k.Socket())
+		Start(t, []string{"KONG_PREFIX=" + k.Prefix}, opts.Plugin, strings.Fields(opts.Flags)...).AwaitLog(t, "serving")
+	} else {
+		k.env = append(k.env, "KONG_PLUGINSERVER_NAMES=weir",
+			"KONG_PLUGINSERVER_WEIR_QUERY_CMD="+opts.Plugin+" -dump",
+			"KONG_PLUGINSERVER_WEIR_START_CMD="+strings.TrimSpace(opts.Plugin+" "+opts.Flags),
+			"KONG_PLUGINSERVER_WEIR_SOCKET="+k.Socket())
+	}
+	k.start(t)
+	return k
+}
+
+// Declare writes the config that Kong reads when it starts or reloads, and returns its path.
+func (k *Kong) Declare(t testing.TB, config string) string {
+	return WriteFile(t, k.Prefix, "declared.yaml", config)
+}
+
+func (k *Kong) start(t testing.TB) {
+	t.Helper()
+	p := Start(t, k.env, os.Getenv("KONG_BIN"), "start", "-p", k.Prefix)
+	k.master = p
 	t.Cleanup(func() {
+		if k.master != p {
+			return
+		}
 		if t.Failed() {
 			log := k.Log(t)
 			t.Logf("Kong's log:\n%s", log[max(0, len(log)-6000):])
 		}
-		Start(t, k.env, os.Getenv("KONG_BIN"), "stop", "-p", prefix).Wait(t)
-		p.Signal(syscall.SIGTERM)
-		p.Wait(t)
+		k.Stop(t)
 	})
-	p.AwaitListener(t, "unix", k.Socket())
 	p.Await(t, "Kong's config", func() bool {
 		response, err := http.Get(k.AdminURL + "/status")
 		return err == nil && response.Body.Close() == nil && response.StatusCode == http.StatusOK
 	})
-	return k
+	p.AwaitListener(t, "unix", k.Socket())
+	time.Sleep(300 * time.Millisecond) // Kong 3.4 skips a plugin until a poll has found its socket.
+}
+
+// Stop runs `kong stop`.
+func (k *Kong) Stop(t testing.TB) {
+	Start(t, k.env, os.Getenv("KONG_BIN"), "stop", "-p", k.Prefix).Wait(t)
+	k.master.Signal(syscall.SIGTERM)
+	k.master.Wait(t)
+	k.master = nil
+}
+
+// Restart stops Kong and starts it again.
+func (k *Kong) Restart(t testing.TB) {
+	t.Helper()
+	k.Stop(t)
+	k.start(t)
 }
 
 // Socket returns the path of the plugin server's socket.

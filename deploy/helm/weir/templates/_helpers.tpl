@@ -1,6 +1,14 @@
 {{/* The release "weir" has objects called weir, and the release "edge" edge-weir. */}}
 {{- define "weir.name" -}}
-{{- ternary .Release.Name (printf "%s-weir" .Release.Name) (contains "weir" .Release.Name) | trunc 63 | trimSuffix "-" -}}
+{{- $name := ternary .Release.Name (printf "%s-weir" .Release.Name) (contains "weir" .Release.Name) -}}
+{{- default $name .Values.fullnameOverride | trunc 63 | trimSuffix "-" -}}
+{{- end -}}
+
+{{/* A tag such as 20261220 arrives as a number. */}}
+{{- define "weir.image" -}}
+{{- $tag := default .Chart.AppVersion .Values.image.tag -}}
+{{- .Values.image.repository }}:{{ ternary $tag (int64 $tag) (kindIs "string" $tag) }}
+{{- with .Values.image.digest }}@{{ . }}{{ end -}}
 {{- end -}}
 
 {{- define "weir.selector" -}}
@@ -32,6 +40,9 @@ fewest errs towards letting requests through.
 {{- if eq (empty .Values.policy) (empty .Values.existingConfigMap) }}
   {{- fail "expected exactly one of policy (--set-file policy=policy.yaml) and existingConfigMap" }}
 {{- end }}
+{{- if and .Values.policy (not (contains "domain" .Values.policy)) }}
+  {{- fail "policy has no domain; expected the file's text, as from --set-file policy=policy.yaml" }}
+{{- end }}
 {{- if and (gt $most 1) (not .Values.redis.existingSecret) }}
   {{- fail "without Redis, each replica would count by itself; set redis.existingSecret, or replicas=1" }}
 {{- end }}
@@ -40,6 +51,18 @@ fewest errs towards letting requests through.
 {{- end }}
 {{- if and .Values.networkPolicy.enabled (not .Values.networkPolicy.gateways) }}
   {{- fail "networkPolicy.gateways is empty, so no gateway could reach Weir and nothing would be limited" }}
+{{- end }}
+{{- if and .Values.networkPolicy.enabled .Values.serviceMonitor.enabled (not .Values.networkPolicy.scrapers) }}
+  {{- fail "networkPolicy.scrapers is empty, so Prometheus could not reach the serviceMonitor's port" }}
+{{- end }}
+{{- $resources := default dict .Values.resources }}
+{{- if and .Values.autoscaling.enabled (not (or ($resources.requests).cpu ($resources.limits).cpu)) }}
+  {{- fail "autoscaling goes by a share of resources.requests.cpu, which is not set" }}
+{{- end }}
+{{- range .Values.extraEnv }}
+  {{- if regexMatch "^WEIR_(REPLICAS|CONFIG|GRPC_ADDR|HTTP_ADDR|DRAIN_DELAY|LOG_FORMAT)$" (toString .name) }}
+    {{- fail (printf "extraEnv has %s, which the chart's own flag would override; see extraArgs" .name) }}
+  {{- end }}
 {{- end }}
 {{- range .Values.extraArgs }}
   {{- if regexMatch "^--?(replicas|config|grpc-addr|http-addr)(=|$)" . }}

@@ -25,7 +25,8 @@ spec:
     spec:
       automountServiceAccountToken: false
       enableServiceLinks: false
-      {{- range $key := list "imagePullSecrets" "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
+      terminationGracePeriodSeconds: {{ int .Values.terminationGracePeriodSeconds }}
+      {{- range $key := list "imagePullSecrets" "nodeSelector" "tolerations" "affinity" "priorityClassName" "serviceAccountName" }}
       {{- with get $.Values $key }}
       {{- dict $key . | toYaml | nindent 6 }}
       {{- end }}
@@ -39,7 +40,7 @@ spec:
               {{- include "weir.selector" . | nindent 14 }}
       containers:
         - name: weir
-          image: {{ printf "%s:%s" .Values.image.repository (default .Chart.AppVersion .Values.image.tag) | quote }}
+          image: {{ include "weir.image" . | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           command: [/bin/envoy-rls]
           args:

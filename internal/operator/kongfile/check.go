@@ -1,0 +1,198 @@
+package kongfile
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strings"
+
+	"gopkg.in/yaml.v3"
+
+	"github.com/weir-limiter/weir/internal/config/yamlfile"
+	"github.com/weir-limiter/weir/internal/kong"
+	"github.com/weir-limiter/weir/pkg/descriptors"
+)
+
+// A Report is what Check found, besides the file's problems.
+type Report struct {
+	// Domains are those that the entries use, each once.
+	Domains []*descriptors.Domain
+	// StandIns says which files were read in place of a policy_file that is not here.
+	StandIns []string
+}
+
+// A weirEntry is an entry whose policy has loaded.
+type weirEntry struct {
+	*Entry
+	settings kong.Config
+	fit      kong.Fit
+}
+
+type checker struct {
+	*File
+	report Report
+	// loaded holds each policy_file and each inline policy. One that did not load is nil.
+	loaded map[[2]string]*descriptors.Config
+}
+
+// Check reports what is wrong with Weir's entries to f.Reader.
+func (f *File) Check(name string) Report {
+	c := &checker{File: f, loaded: map[[2]string]*descriptors.Config{}}
+	var inForce []weirEntry
+	for _, e := range f.Entries {
+		if e.Plugin != kong.Name {
+			continue
+		}
+		if checked, ok := c.checkEntry(e); ok && e.IsEnabled {
+			inForce = append(inForce, checked)
+		}
+	}
+	if len(f.Enabled(kong.Name)) == 0 {
+		f.WarnAt(yamlfile.Place{File: name}, "no entry of the plugin %s is enabled, so Weir limits nothing", kong.Name)
+	}
+	for i, e := range inForce {
+		c.lint(e)
+		warnOfHiding(e, inForce)
+		warnOfSharing(e, inForce[:i])
+		if !slices.Contains(c.report.Domains, e.fit.Domain) {
+			c.report.Domains = append(c.report.Domains, e.fit.Domain)
+		}
+	}
+	return c.report
+}
+
+func (c *checker) checkEntry(e *Entry) (checked weirEntry, ok bool) {
+	mark := e.Mark()
+	settings := readSettings(e)
+	if !mark.Clean() {
+		return checked, false
+	}
+	key := [2]string{settings.PolicyFile, settings.Policy}
+	config, seen := c.loaded[key]
+	if !seen {
+		config = c.loadPolicy(e, settings)
+		c.loaded[key] = config
+	}
+	if config == nil {
+		return checked, false
+	}
+	fit, err := kong.Check(settings.Wiring, config)
+	if err != nil {
+		e.Errorf(e.Node, "the policy does not fit the entry: %v", err)
+	}
+	return weirEntry{e, settings, fit}, err == nil
+}
+
+var (
+	settingKeys = kong.SettingKeys()
+	redisURL    = regexp.MustCompile(`^((rediss?(\+sentinel|\+cluster)?|unix)://.|\{vault://)`)
+)
+
+func readSettings(e *Entry) kong.Config {
+	mark := e.Mark()
+	for _, f := range e.Config {
+		if !slices.Contains(settingKeys, f.Key.Value) {
+			e.UnknownKey(f, "the entry's config", settingKeys)
+		}
+	}
+	text := func(key string) string { return e.Text(e.Config.Get(key), key) }
+	c := kong.Config{
+		PolicyFile: text("policy_file"),
+		RedisURL:   text("redis_url"),
+		KeyPrefix:  text("key_prefix"),
+		Wiring:     readWiring(e),
+	}
+	if n := e.Config.Get("policy"); n != nil && n.Kind != yaml.ScalarNode {
+		e.Mismatch(n, "policy", `text; write "policy: |" and indent the policy beneath it`)
+	} else {
+		c.Policy = text("policy")
+	}
+	if (c.Policy == "") == (c.PolicyFile == "") && mark.Clean() {
+		e.Errorf(e.Node, "expected exactly one of policy and policy_file in the entry's config")
+	}
+	if n := e.Config.Get("redis_url"); c.RedisURL != "" && !redisURL.MatchString(c.RedisURL) && !IsTemplate(n) {
+		e.Errorf(n, "redis_url is not a URL; "+
+			"expected redis://, rediss://, unix://, redis+sentinel:// or redis+cluster://")
+	}
+	for _, key := range []string{"redis_timeout", "replicas"} {
+		if n := e.Config.Get(key); n != nil && !IsTemplate(n) {
+			e.Number(n, key, 1, kong.MaxSetting)
+		}
+	}
+	return c
+}
+
+func readWiring(e *Entry) kong.Wiring {
+	w := kong.Wiring{Domain: e.Text(e.Config.Get("domain"), "domain"), Attributes: map[string]string{}}
+	for _, f := range e.Record("attributes") {
+		source := e.Text(f.Value, "an attribute's source")
+		if err := kong.CheckSource(source); err != nil && source != "" {
+			e.Errorf(f.Value, "%v", err)
+		}
+		w.Attributes[f.Key.Value] = source
+	}
+	for _, descriptor := range e.List(e.Config.Get("descriptors"), "descriptors") {
+		var names []string
+		for _, name := range e.List(descriptor, "a descriptor") {
+			names = append(names, e.Text(name, "an attribute"))
+		}
+		w.Descriptors = append(w.Descriptors, names)
+	}
+	return w
+}
+
+// loadPolicy returns nil after reporting why the policy was not loaded.
+func (c *checker) loadPolicy(e *Entry, settings kong.Config) *descriptors.Config {
+	var config *descriptors.Config
+	var err error
+	place := func(p descriptors.Problem) yamlfile.Place { return yamlfile.Place{File: p.File, Line: p.Line} }
+	n := e.Config.Get("policy")
+	if n == nil {
+		n = e.Config.Get("policy_file")
+		config, err = descriptors.Load(c.locate(e, settings.PolicyFile), kong.LoadOptions)
+	} else {
+		start := e.PlaceOf(n)
+		text := settings.Policy
+		if n.Style == yaml.LiteralStyle {
+			text = strings.Repeat("\n", start.Line) + text // Its lines are then the file's.
+		} else {
+			place = func(descriptors.Problem) yamlfile.Place { return start }
+		}
+		config, err = descriptors.Parse([]descriptors.File{{Name: start.File, Text: []byte(text)}}, kong.LoadOptions)
+	}
+
+	problems, isBad := errors.AsType[descriptors.Problems](err)
+	switch {
+	case err == nil:
+		for _, p := range config.Warnings {
+			c.WarnAt(place(p), "%s", p.Message)
+		}
+	case isBad:
+		for _, p := range problems {
+			c.ErrorAt(place(p), "%s", p.Message)
+		}
+	case errors.Is(err, fs.ErrNotExist):
+		e.Warnf(n, "policy_file %s is not here, nor beside this file, so it was not checked", settings.PolicyFile)
+	default:
+		e.Errorf(n, "%v", err)
+	}
+	return config
+}
+
+// locate finds a policy_file away from Kong's machine, where it most often lies
+// beside the config.
+func (c *checker) locate(e *Entry, path string) string {
+	beside := filepath.Join(filepath.Dir(e.Place().File), filepath.Base(path))
+	if _, err := os.Stat(path); err == nil {
+		return path
+	}
+	if _, err := os.Stat(beside); err != nil {
+		return path
+	}
+	c.report.StandIns = append(c.report.StandIns, fmt.Sprintf("%s in place of %s", beside, path))
+	return beside
+}
