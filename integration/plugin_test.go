@@ -33,6 +33,20 @@ func TestPluginReadsOnlyWhatThePolicyUses(t *testing.T) {
 		`weir_decisions_total{domain="api",result="allowed",rule="r",tier="anonymous"} 1`)
 }
 
+func TestPluginAsksForTheAddressOnlyIfItStandsIn(t *testing.T) {
+	prefix := testenv.ShortDir(t)
+	startPlugin(t, prefix)
+	peer := kongtest.Start(t, prefix+"/weir.socket")
+	peer.Configure(entries{"": with(inline("api", "{name: c, limits: 9/hour}, {name: t, by: tenant, limits: 1/hour}"),
+		"attributes", map[string]string{"tenant": "header:X-Tenant"})})
+	request := "GET " + peer.URL + "/"
+	expectAllowed(t, 1, 2, request, "Host: auth.test", "apikey: demo-alice", "X-Tenant: a")
+	testenv.Omits(t, peer.Calls.String(), "get_forwarded_ip")
+	for _, from := range []string{"From: 127.0.2.1", "From: 127.0.2.2"} {
+		expectAllowed(t, 1, 2, request, "Host: auth.test", "apikey: demo-alice", from)
+	}
+}
+
 func TestPluginServerIsReplaced(t *testing.T) {
 	prefix := testenv.ShortDir(t)
 	first := startPlugin(t, prefix)

@@ -8,11 +8,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/Kong/go-pdk/bridge"
 	protocol "github.com/Kong/go-pdk/server/kong_plugin_protocol"
 	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/pkg/descriptors"
@@ -22,54 +20,22 @@ import (
 // has removed the client's own X-Consumer-Groups.
 const GroupsMarker = "weir_groups"
 
-// A read is a PDK call that returns something of the request.
-type read struct{ method, argument string }
-
-var (
-	readIP          = read{method: "kong.client.get_forwarded_ip"}
-	readConsumer    = read{method: "kong.client.get_consumer"}
-	readCredential  = read{method: "kong.client.get_credential"}
-	readMethod      = read{method: "kong.request.get_method"}
-	readHost        = read{method: "kong.request.get_host"}
-	readPath        = read{method: "kong.request.get_path"}
-	readTarget      = read{method: "kong.request.get_path_with_query"}
-	readRoute       = read{method: "kong.router.get_route"}
-	readService     = read{method: "kong.router.get_service"}
-	readHTTPVersion = read{method: "kong.request.get_http_version"}
-)
-
-func readHeader(name string) read { return read{"kong.request.get_header", name} }
-
-func readShared(key string) read { return read{"kong.ctx.shared.get", key} }
-
-func (r read) arguments() proto.Message {
-	if r.argument == "" {
-		return nil
-	}
-	return bridge.WrapByteString([]byte(r.argument))
-}
-
-// ask returns Kong's reply undecoded. go-pdk's getters fail on bytes that are
-// not UTF-8, which clients can send.
-func (r read) ask(b bridge.PdkBridge) ([]byte, error) {
-	var reply emptypb.Empty
-	err := b.Ask(r.method, r.arguments(), &reply)
-	return reply.ProtoReflect().GetUnknown(), err
-}
-
-// A getter makes one attribute from the replies to its reads.
+// A getter makes one attribute.
 type getter struct {
+	// reads are those that value is sure to need.
 	reads []read
-	value func(replies [2][]byte) string
+	value func(*inquiry) string
 	// isList means that the value is several, with ", " between them.
 	isList bool
 }
 
 func getterOf(r read, value func(reply []byte) string) getter {
-	return getter{reads: []read{r}, value: func(replies [2][]byte) string { return value(replies[0]) }}
+	return getter{reads: []read{r}, value: func(q *inquiry) string { return value(q.reply(r)) }}
 }
 
 func textOf(r read) getter { return getterOf(r, firstText) }
+
+func constant(text string) getter { return getter{value: func(*inquiry) string { return text }} }
 
 // nameOf returns a route's or a service's name, else its id.
 func nameOf(reply []byte) string {
@@ -82,9 +48,10 @@ func nameOf(reply []byte) string {
 // client's, so it counts only if GroupsMarker is set.
 func groupsGetter(log *slog.Logger) getter {
 	logUnmarked := &rate.Sometimes{Interval: time.Minute}
-	value := func(replies [2][]byte) string {
-		if scalarText(replies[0]) == "true" {
-			return firstText(replies[1])
+	marker, header := readShared(GroupsMarker), readHeader("X-Consumer-Groups")
+	value := func(q *inquiry) string {
+		if scalarText(q.reply(marker)) == "true" || q.err != nil {
+			return q.text(header)
 		}
 		logUnmarked.Do(func() {
 			log.Error("group is absent, since no pre-function has cleared X-Consumer-Groups and set " +
@@ -92,7 +59,7 @@ func groupsGetter(log *slog.Logger) getter {
 		})
 		return ""
 	}
-	return getter{reads: []read{readShared(GroupsMarker), readHeader("X-Consumer-Groups")}, value: value, isList: true}
+	return getter{reads: []read{marker, header}, value: value, isList: true}
 }
 
 // builtInGetter returns the getter for an attribute that needs no configuring.
@@ -138,7 +105,7 @@ func parseGetter(source string) (getter, error) {
 	case kind == "shared":
 		return getterOf(readShared(argument), scalarText), nil
 	case kind == "value":
-		return getter{value: func([2][]byte) string { return argument }}, nil
+		return constant(argument), nil
 	}
 	return getter{}, fmt.Errorf("%q is not header:NAME, query:NAME, shared:KEY or value:TEXT", source)
 }
@@ -151,11 +118,11 @@ func consumerOf(reply []byte) *protocol.Consumer {
 
 // userOf is absent for an authentication plugin's anonymous consumer, which has
 // no credential. Otherwise all anonymous clients would share one counter.
-func userOf(replies [2][]byte) string {
-	if firstText(replies[1]) == "" {
+func userOf(q *inquiry) string {
+	if q.text(readCredential) == "" {
 		return ""
 	}
-	return consumerName(replies[0])
+	return consumerName(q.reply(readConsumer))
 }
 
 func consumerName(reply []byte) string {

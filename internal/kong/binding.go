@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/Kong/go-pdk/bridge"
-
+	"github.com/weir-limiter/weir/internal/config/policy"
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/operator/inspect"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
@@ -23,12 +23,12 @@ type binding struct {
 	files  []descriptors.File // that config was loaded from
 	madeAt time.Time
 
-	domain *descriptors.Domain
-	// reads are all that it needs from Kong, each once.
-	reads       []read
-	calls       [][]byte // the same, encoded
+	domain      *descriptors.Domain
 	descriptors [][]attribute
 	absent      []string // the attributes that have no source
+	standIn     *standIn // nil unless the address is left out of descriptors
+	// reads are those that every request needs, each once. withStandIn has the stand-in's too.
+	reads, withStandIn []read
 }
 
 type attribute struct {
@@ -43,8 +43,12 @@ func bind(wiring Wiring, config *descriptors.Config, files []descriptors.File, l
 	}
 	b := &binding{wiring: wiring, config: config, files: files, madeAt: time.Now(), domain: domain}
 	lists := wiring.Descriptors
-	if domain.IsPolicy() {
-		lists = slices.Collect(slices.Chunk(domain.Attributes(), descriptors.MaxEntries))
+	if p, isPolicy := rules.FormatOf(domain).(*policy.Policy); isPolicy {
+		names := domain.Attributes()
+		if b.standIn = standInFor(p); b.standIn != nil {
+			names = slices.DeleteFunc(names, func(name string) bool { return name == rules.AttrIP })
+		}
+		lists = slices.Collect(slices.Chunk(names, descriptors.MaxEntries))
 		reportMeters(domain, log)
 	} else if len(lists) == 0 {
 		return nil, errors.New("a descriptor file needs descriptors, such as [[remote_address], [user, path]]")
@@ -52,28 +56,49 @@ func bind(wiring Wiring, config *descriptors.Config, files []descriptors.File, l
 	for _, names := range lists {
 		var attributes []attribute
 		for _, name := range names {
-			g, known := builtInGetter(name, log)
-			if source, configured := wiring.Attributes[name]; configured {
-				if g, err = parseGetter(source); err != nil {
-					return nil, fmt.Errorf("attributes.%s: %w", name, err)
-				}
-			} else if !known {
-				log.Warn("an attribute is always absent; say where it comes from under attributes",
-					"domain", domain.Name, "attribute", name)
-				b.absent = append(b.absent, name)
-				g = getter{value: func([2][]byte) string { return "" }}
+			g, err := b.getterFor(name, log)
+			if err != nil {
+				return nil, err
 			}
 			attributes = append(attributes, attribute{name, g})
-			for _, r := range g.reads {
-				if !slices.Contains(b.reads, r) {
-					b.reads = append(b.reads, r)
-					b.calls = append(b.calls, encodeCall(r))
-				}
-			}
+			b.reads = withReads(b.reads, g.reads)
 		}
 		b.descriptors = append(b.descriptors, attributes)
 	}
-	return b, nil
+	if b.standIn != nil {
+		b.standIn.getter, err = b.getterFor(rules.AttrIP, log)
+		b.withStandIn = withReads(slices.Clone(b.reads), b.standIn.reads)
+	}
+	return b, err
+}
+
+func withReads(reads, more []read) []read {
+	for _, r := range more {
+		if !slices.Contains(reads, r) {
+			reads = append(reads, r)
+		}
+	}
+	return reads
+}
+
+func (b *binding) getterFor(name string, log *slog.Logger) (getter, error) {
+	if source, isConfigured := b.wiring.Attributes[name]; isConfigured {
+		g, err := parseGetter(source)
+		if err != nil {
+			return g, fmt.Errorf("attributes.%s: %w", name, err)
+		}
+		return g, nil
+	}
+	if name == rules.AttrService && slices.Contains(b.reads, readRoute) { // A policy's names are in order.
+		return new(serviceNames).getter(), nil
+	}
+	if g, isKnown := builtInGetter(name, log); isKnown {
+		return g, nil
+	}
+	log.Warn("an attribute is always absent; say where it comes from under attributes",
+		"domain", b.domain.Name, "attribute", name)
+	b.absent = append(b.absent, name)
+	return constant(""), nil
 }
 
 // isLike reports whether other, which may be nil, was made from the same things.
@@ -90,26 +115,24 @@ func reportMeters(domain *descriptors.Domain, log *slog.Logger) {
 	}
 }
 
-// readCall describes the current request. As in Envoy, a descriptor file's
+// describe asks Kong about the current request. As in Envoy, a descriptor file's
 // descriptor is left out if one of its attributes is absent.
-func (b *binding) readCall(kong bridge.PdkBridge) (*descriptors.Call, error) {
-	replies := make([][]byte, len(b.reads))
-	for i, r := range b.reads {
-		var err error
-		if replies[i], err = r.ask(kong); err != nil {
-			return nil, err
-		}
+func (b *binding) describe(q *inquiry, ask asker) *descriptors.Call {
+	now := time.Now()
+	if b.standIn != nil && b.standIn.isLikely(now) {
+		q.begin(ask, b.withStandIn)
+	} else {
+		q.begin(ask, b.reads)
 	}
 	call := &descriptors.Call{Domain: b.domain.Name}
+	add := func(entries ...descriptors.Entry) {
+		call.Descriptors = append(call.Descriptors, descriptors.Descriptor{Entries: entries})
+	}
 	var further []descriptors.Entry // the values of a list after its first
 	for _, attributes := range b.descriptors {
 		entries := make([]descriptors.Entry, 0, len(attributes))
 		for _, a := range attributes {
-			var own [2][]byte
-			for i, r := range a.reads {
-				own[i] = replies[slices.Index(b.reads, r)]
-			}
-			value := a.value(own)
+			value := a.value(q)
 			if a.isList {
 				value, further = splitList(a.name, value)
 			}
@@ -118,18 +141,21 @@ func (b *binding) readCall(kong bridge.PdkBridge) (*descriptors.Call, error) {
 			}
 		}
 		if len(entries) == len(attributes) || b.domain.IsPolicy() {
-			call.Descriptors = append(call.Descriptors, descriptors.Descriptor{Entries: entries})
+			add(entries...)
 		}
 	}
 	if b.domain.IsPolicy() {
 		for entries := range slices.Chunk(further, descriptors.MaxEntries) {
-			call.Descriptors = append(call.Descriptors, descriptors.Descriptor{Entries: entries})
+			add(entries...)
 		}
 	}
-	if len(call.Descriptors) == 0 {
-		call.Descriptors = make([]descriptors.Descriptor, 1) // It is still a request.
+	if b.standIn != nil && b.standIn.isNeeded(call, now) {
+		add(descriptors.Entry{Key: rules.AttrIP, Value: b.standIn.value(q)})
 	}
-	return call, nil
+	if len(call.Descriptors) == 0 {
+		add() // It is still a request.
+	}
+	return call
 }
 
 func splitList(name, list string) (first string, rest []descriptors.Entry) {

@@ -9,8 +9,6 @@ import (
 	"net"
 	"slices"
 	"strings"
-
-	"google.golang.org/protobuf/proto"
 )
 
 // Kong and the plugin exchange frames: a four-byte little-endian length, and
@@ -45,24 +43,22 @@ func cutFrame(b []byte) (payload, rest []byte, ok bool) {
 // A conn is a connection from Kong, which carries one event at a time.
 //
 // During an event it is also what go-pdk talks to, and it saves round trips
-// beneath that. Kong answers calls in order, so the reads go out in one write
-// before the handler asks for them, and calls that return nothing go out with
-// the end of the event. Kong does not document that, hence the switch.
+// beneath that. Kong answers calls in order, so a request's reads can go out in
+// one write, and calls that return nothing go out with the end of the
+// event. Kong does not document that, hence the switch.
 type conn struct {
 	net.Conn
 	in         *bufio.Reader
 	pipelining bool
+	header     [frameHeader]byte // of the frame being read
 
-	out     []byte // frames not yet sent
-	unread  int    // replies on their way that nobody needs
-	err     error  // the first failure, after which the connection is dead
-	fetched []fetchedCall
+	out    []byte // frames not yet sent
+	unread int    // replies on their way that nobody needs
+	err    error  // the first failure, after which the connection is dead
 
 	call  []byte       // what go-pdk has written of its next call
 	reply bytes.Buffer // what it has yet to read
 }
-
-type fetchedCall struct{ call, reply []byte }
 
 func newConn(socket net.Conn, pipelining bool) *conn {
 	return &conn{Conn: socket, in: bufio.NewReader(socket), pipelining: pipelining}
@@ -89,11 +85,13 @@ func (c *conn) receive() []byte {
 }
 
 func (c *conn) readFrame() []byte {
-	var header [frameHeader]byte
 	if c.err == nil {
-		_, c.err = io.ReadFull(c.in, header[:])
+		_, c.err = io.ReadFull(c.in, c.header[:])
 	}
-	size := int(binary.LittleEndian.Uint32(header[:]))
+	if c.err != nil {
+		return nil
+	}
+	size := int(binary.LittleEndian.Uint32(c.header[:]))
 	if size > maxFrame {
 		c.err = errFrameTooLarge
 	}
@@ -111,28 +109,20 @@ func (c *conn) readFrame() []byte {
 	return payload
 }
 
-// encodeCall returns a read as go-pdk writes it.
-func encodeCall(r read) []byte {
-	arguments, _ := proto.Marshal(r.arguments()) // Bytes cannot fail.
-	return appendFrame(appendFrame(nil, r.method), arguments)
-}
-
-// prefetch makes encoded calls, ahead of the handler.
-func (c *conn) prefetch(calls [][]byte) {
-	if !c.pipelining {
-		return
+// askAtOnce is an asker that makes one round trip.
+func (c *conn) askAtOnce(replies [][]byte, reads []read) ([][]byte, error) {
+	for _, r := range reads {
+		var room [64]byte
+		c.out = appendFrame(appendFrame(c.out, r.method), r.appendArguments(room[:0]))
 	}
-	for _, call := range calls {
-		c.out = append(c.out, call...)
+	for range reads {
+		replies = append(replies, c.receive())
 	}
-	for _, call := range calls {
-		c.fetched = append(c.fetched, fetchedCall{call, c.receive()})
-	}
+	return replies, c.err
 }
 
 // endEvent forgets the event's state, and queues the frame that ends it.
 func (c *conn) endEvent() {
-	c.fetched = c.fetched[:0]
 	c.call = c.call[:0]
 	c.reply.Reset()
 	c.out = appendFrame(c.out, "")
@@ -151,13 +141,8 @@ func (c *conn) Write(b []byte) (int, error) {
 }
 
 func (c *conn) answer(method string) []byte {
-	for _, f := range c.fetched {
-		if bytes.Equal(f.call, c.call) {
-			return f.reply
-		}
-	}
 	c.out = append(c.out, c.call...)
-	if c.pipelining && (method == "kong.response.set_headers" || strings.HasPrefix(method, "kong.log.")) {
+	if c.pipelining && (method == setResponseHeaders || strings.HasPrefix(method, "kong.log.")) {
 		c.unread++
 		return nil
 	}

@@ -5,6 +5,7 @@ import (
 	"strconv"
 
 	"google.golang.org/protobuf/encoding/protowire"
+	"google.golang.org/protobuf/types/known/emptypb"
 )
 
 // findField returns the encoded value of a protobuf field, or nil.
@@ -44,4 +45,15 @@ func scalarText(value []byte) string {
 		return strconv.FormatBool(truth[0] != 0)
 	}
 	return textField(value, 3)
+}
+
+func appendField(b []byte, number protowire.Number, value []byte) []byte {
+	return protowire.AppendBytes(protowire.AppendTag(b, number, protowire.BytesType), value)
+}
+
+// encoded returns a message that go-pdk sends as these bytes.
+func encoded(fields []byte) *emptypb.Empty {
+	var message emptypb.Empty
+	message.ProtoReflect().SetUnknown(fields)
+	return &message
 }

@@ -48,15 +48,18 @@ type Handler struct {
 
 // A decision is the reusable state of one request.
 type decision struct {
-	answer limiter.Answer
-	reply  reply.Reply
+	inquiry inquiry
+	answer  limiter.Answer
+	reply   reply.Reply
 }
 
 var decisions = sync.Pool{New: func() any { return new(decision) }}
 
 // Access limits a request. Whatever goes wrong here, the request passes, unless
 // the policy's on_store_failure says otherwise.
-func (h *Handler) Access(kong *pdk.PDK) {
+func (h *Handler) Access(kong *pdk.PDK) { h.access(kong, askInTurn(kong.Request.PdkBridge)) }
+
+func (h *Handler) access(kong *pdk.PDK, ask asker) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			h.plugin.limiter.ReportPanic(cause)
@@ -73,14 +76,13 @@ func (h *Handler) Access(kong *pdk.PDK) {
 		h.plugin.relay.flush(kong)
 		return
 	}
-	call, err := b.readCall(kong.Request.PdkBridge)
-	if err != nil {
-		return // Kong has hung up.
-	}
-
 	d := decisions.Get().(*decision)
 	defer decisions.Put(d)
-	err = h.plugin.limiter.Decide(context.Background(), b.config, h.store.Store, call, &d.answer)
+	call := b.describe(&d.inquiry, ask)
+	if d.inquiry.err != nil {
+		return
+	}
+	err := h.plugin.limiter.Decide(context.Background(), b.config, h.store.Store, call, &d.answer)
 	h.plugin.relay.flush(kong)
 	switch {
 	case errors.Is(err, limiter.ErrBadCall):
@@ -88,30 +90,26 @@ func (h *Handler) Access(kong *pdk.PDK) {
 	case err != nil:
 		refusal{
 			status:  http.StatusInternalServerError,
-			headers: map[string][]string{"Content-Type": {denial.JSON}},
+			headers: []reply.Header{{Name: "Content-Type", Value: denial.JSON}},
 			body:    []byte(reply.Unavailable),
 			code:    codes.Unavailable,
 			message: reply.UnavailableMessage,
-		}.send(kong)
+		}.send(kong, &d.inquiry)
 		return
 	}
 
 	d.reply.Render(&d.answer)
-	headers := make(map[string][]string, len(d.reply.Headers))
-	for _, header := range d.reply.Headers {
-		headers[header.Name] = []string{header.Value}
+	if d.answer.Allowed {
+		setHeaders(kong, setResponseHeaders, d.reply.Headers)
+		return
 	}
-	if !d.answer.Allowed {
-		refusal{
-			status:  d.reply.Status,
-			headers: headers,
-			body:    d.reply.Body,
-			code:    codes.ResourceExhausted,
-			message: cmp.Or(string(d.reply.Message()), "Rate limit exceeded."),
-		}.send(kong)
-	} else if len(headers) > 0 {
-		_ = kong.Response.SetHeaders(headers) // It fails only if Kong has hung up.
-	}
+	refusal{
+		status:  d.reply.Status,
+		headers: d.reply.Headers,
+		body:    d.reply.Body,
+		code:    codes.ResourceExhausted,
+		message: cmp.Or(string(d.reply.Message()), "Rate limit exceeded."),
+	}.send(kong, &d.inquiry)
 }
 
 // bound returns the binding for the newest policy that has one, or nil.

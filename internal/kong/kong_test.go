@@ -154,6 +154,27 @@ func TestUnusableConfigKeepsLimitingByTheLastGoodOne(t *testing.T) {
 	testenv.Contains(t, peer.Log.String(), "config is not valid")
 }
 
+func TestServiceIsAskedForOnceASecond(t *testing.T) {
+	asked := 0
+	ask := func(replies [][]byte, reads []read) ([][]byte, error) {
+		var reply proto.Message = &protocol.Route{Service: &protocol.ServiceKey{Id: "id"}}
+		if reads[0] == readService {
+			asked++
+			reply = &protocol.Service{Id: "id", Name: fmt.Sprint("name", asked)}
+		}
+		message, err := proto.Marshal(reply)
+		return append(replies, message), err
+	}
+	var names serviceNames
+	var got []string
+	for _, milliseconds := range []int64{5000, 5999, 6000} {
+		var q inquiry
+		q.begin(ask, []read{readRoute})
+		got = append(got, names.nameFor(&q, time.UnixMilli(milliseconds)))
+	}
+	testenv.Equal(t, "names", fmt.Sprint(got), "[name1 name1 name2]")
+}
+
 // scripted is a connection whose input is fixed.
 type scripted struct {
 	net.Conn

@@ -6,37 +6,40 @@ import (
 	"strings"
 
 	"github.com/Kong/go-pdk"
-	"github.com/Kong/go-pdk/bridge"
 	"google.golang.org/grpc/codes"
+
+	"github.com/weir-limiter/weir/internal/core/reply"
 )
 
 // A refusal is the answer to a request that does not pass.
 type refusal struct {
 	status  int
-	headers map[string][]string
+	headers []reply.Header
 	body    []byte
 	// A gRPC caller gets these in place of the body.
 	code    codes.Code
 	message string
 }
 
-func (r refusal) send(kong *pdk.PDK) {
-	if isGRPC(kong.Request.PdkBridge) {
-		r.headers["Content-Type"] = []string{"application/grpc"}
-		r.headers["Grpc-Status"] = []string{strconv.Itoa(int(r.code))}
-		r.headers["Grpc-Message"] = []string{url.PathEscape(r.message)}
+func (r refusal) send(kong *pdk.PDK, q *inquiry) {
+	headers := make(map[string][]string, len(r.headers))
+	for _, header := range r.headers {
+		headers[header.Name] = []string{header.Value}
+	}
+	if isGRPC(q) {
+		headers["Content-Type"] = []string{"application/grpc"}
+		headers["Grpc-Status"] = []string{strconv.Itoa(int(r.code))}
+		headers["Grpc-Message"] = []string{url.PathEscape(r.message)}
 		r.body = nil
 	}
-	kong.Response.Exit(r.status, r.body, r.headers)
+	kong.Response.Exit(r.status, r.body, headers)
 }
 
-// isGRPC is Kong's own test. A read fails only if Kong has hung up.
-func isGRPC(kong bridge.PdkBridge) bool {
-	contentType, _ := readHeader("Content-Type").ask(kong)
-	if !strings.HasPrefix(firstText(contentType), "application/grpc") {
+// isGRPC is Kong's own test.
+func isGRPC(q *inquiry) bool {
+	if !strings.HasPrefix(q.text(readHeader("Content-Type")), "application/grpc") {
 		return false
 	}
-	reply, _ := readHTTPVersion.ask(kong)
-	version, _ := numberField(reply, 1)
+	version, _ := numberField(q.reply(readHTTPVersion), 1)
 	return version == 2
 }

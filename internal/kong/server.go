@@ -114,10 +114,11 @@ func (p *Plugin) serveCall(c *conn, frame []byte) bool {
 			// as it must after this process restarts. Nothing has been charged.
 			return false
 		}
-		if command.CmdHandleEvent.GetEventName() == phase {
-			if b := h.bound(); b != nil {
-				c.prefetch(b.calls)
-			}
+		switch {
+		case command.CmdHandleEvent.GetEventName() != phase:
+		case c.pipelining:
+			h.access(pdk.Init(c), c.askAtOnce)
+		default:
 			h.Access(pdk.Init(c))
 		}
 		c.endEvent()

@@ -6,7 +6,6 @@ import (
 	"net"
 	"net/http"
 	"path"
-	"slices"
 	"strings"
 
 	"github.com/Kong/go-pdk/bridge"
@@ -84,19 +83,10 @@ func (r *request) answer(method string, arguments []byte) (proto.Message, error)
 			return &protocol.AuthenticatedCredential{Id: "credential-" + user}, nil
 		}
 	case "kong.router.get_route":
-		if slices.Contains([]string{"route.test", "service.test", "auth.test"}, r.Host) {
-			return &protocol.Route{Id: "id-" + r.Host, Name: r.Host}, nil
-		} else if r.Host == "unnamed.test" {
-			return &protocol.Route{Id: UnnamedRoute}, nil
-		}
-		return &protocol.Route{Id: "id-open", Name: "open"}, nil
+		return r.route(), nil
 	case "kong.router.get_service":
-		switch r.Host {
-		case "unnamed.test":
-		case "service.test":
-			return &protocol.Service{Id: "id-scoped", Name: "scoped"}, nil
-		default:
-			return &protocol.Service{Id: "id-rest", Name: "rest"}, nil
+		if key := r.route().GetService(); key != nil {
+			return &protocol.Service{Id: key.GetId(), Name: strings.TrimPrefix(key.GetId(), "id-")}, nil
 		}
 	case "kong.request.get_http_version":
 		return &protocol.Number{V: float64(r.ProtoMajor) + float64(r.ProtoMinor)/10}, nil
@@ -141,6 +131,20 @@ func (r *request) answer(method string, arguments []byte) (proto.Message, error)
 		return nil, fmt.Errorf("unexpected call %q", method)
 	}
 	return nil, nil
+}
+
+func (r *request) route() *protocol.Route {
+	route := &protocol.Route{Id: "id-" + r.Host, Name: r.Host, Service: &protocol.ServiceKey{Id: "id-rest"}}
+	switch r.Host {
+	case "unnamed.test":
+		return &protocol.Route{Id: UnnamedRoute}
+	case "service.test":
+		route.Service.Id = "id-scoped"
+	case "route.test", "auth.test":
+	default:
+		route.Id, route.Name = "id-open", "open"
+	}
+	return route
 }
 
 func (r *request) setHeaders(headers *structpb.Struct) {
