@@ -178,8 +178,12 @@ func TestKongOddRequests(t *testing.T) {
 			"n":      "shared:n",
 		})})
 		get := "GET " + g.url
-		expectAllowed(t, 2, 3, get+"/p/%ff")
-		expectAllowed(t, 0, 1, get+"/p/\xff?\xfe")
+		if strings.Contains(t.Name(), "/Kong/") && testenv.KongIsOld(t) { // It refuses a path that is not UTF-8.
+			expectAllowed(t, 2, 3, get+"/p/a?\xfe")
+		} else {
+			expectAllowed(t, 2, 3, get+"/p/%ff")
+			expectAllowed(t, 0, 1, get+"/p/\xff?\xfe")
+		}
 		expectAllowed(t, 0, 1, get+"//x/../%70/"+strings.Repeat("x", 7000))
 		for _, path := range []string{"/x#/../p/a", "/p#x", "/x/%2e%2e/p"} {
 			expectAllowed(t, 0, 1, get+path)

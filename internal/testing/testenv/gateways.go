@@ -95,6 +95,9 @@ func StartKong(t testing.TB, opts KongOptions) *Kong {
 		k.env = append(k.env, "KONG_PLUGINSERVER_NAMES=sidecar",
 			"KONG_PLUGINSERVER_SIDECAR_QUERY_CMD="+opts.Plugin+" -dump",
 			"KONG_PLUGINSERVER_SIDECAR_SOCKET="+k.Socket())
+		if KongIsOld(t) {
+			k.env = append(k.env, "KONG_PLUGINSERVER_SIDECAR_START_CMD=sleep infinity")
+		}
 		Start(t, []string{"KONG_PREFIX=" + k.Prefix}, opts.Plugin, strings.Fields(opts.Flags)...).AwaitLog(t, "serving")
 	} else {
 		k.env = append(k.env, "KONG_PLUGINSERVER_NAMES=weir",
@@ -104,6 +107,13 @@ func StartKong(t testing.TB, opts KongOptions) *Kong {
 	}
 	k.start(t)
 	return k
+}
+
+// KongIsOld reports whether KONG_BIN is from before 3.8.
+func KongIsOld(t testing.TB) bool {
+	version, err := exec.Command(os.Getenv("KONG_BIN"), "version").Output()
+	Must(t, err)
+	return regexp.MustCompile(`^3\.[0-7]\.`).Match(version)
 }
 
 // Declare writes the config that Kong reads when it starts or reloads, and returns its path.
