@@ -178,8 +178,8 @@ func TestKongOddRequests(t *testing.T) {
 			"n":      "shared:n",
 		})})
 		get := "GET " + g.url
-		if strings.Contains(t.Name(), "/Kong/") && testenv.KongIsOld(t) { // It refuses a path that is not UTF-8.
-			expectAllowed(t, 2, 3, get+"/p/a?\xfe")
+		if strings.Contains(t.Name(), "/Kong/") && testenv.KongIsOld(t) { // It refuses a target that is not UTF-8.
+			expectAllowed(t, 2, 3, get+"/p/a")
 		} else {
 			expectAllowed(t, 2, 3, get+"/p/%ff")
 			expectAllowed(t, 0, 1, get+"/p/\xff?\xfe")
