@@ -57,6 +57,7 @@ services:
     environment:
       KONG_DATABASE: "off"
       KONG_DECLARATIVE_CONFIG: /etc/weir/kong.yaml
+      KONG_PLUGINSERVER_WEIR_QUERY_CMD: /usr/local/bin/weir -dump -reports
       KONG_PROXY_LISTEN: 0.0.0.0:8000
       KONG_ADMIN_LISTEN: "off"
       KONG_ADMIN_GUI_LISTEN: "off"

@@ -42,7 +42,7 @@ func (l *lab) configDir() string {
 	write(slidingDomain, descriptors, "algorithm: sliding_window")
 	write(bucketDomain, descriptors, "algorithm: token_bucket")
 	// Each algorithm's name is a domain too, with only the flood's limit.
-	for _, a := range storetest.Algorithms {
+	for _, a := range storetest.Rates {
 		write(a.String(), "domain: \ndescriptors: [{key: abuser, rate_limit: {unit: hour, requests_per_unit: 5}}]",
 			"on_store_failure: local\nalgorithm: "+a.String())
 	}

@@ -193,7 +193,7 @@ func redisCosts(l *lab) {
 
 	const clients = 200_000
 	lines = [][]string{{"algorithm", "bytes a counter"}}
-	for _, algorithm := range storetest.Algorithms {
+	for _, algorithm := range storetest.Rates {
 		domain := algorithm.String()
 		r.Do(l, "flushall")
 		before := usedMemory(ctx, r.Client)

@@ -43,6 +43,22 @@ static_resources:
                             - metadata:
                                 descriptor_key: tier
                                 metadata_key: {key: envoy.filters.http.jwt_authn, path: [{key: claims}, {key: tier}]}
+                        # After the response, its status, if Weir asked for that. It has
+                        # all that the rule failed-logins matches and counts by.
+                        - apply_on_stream_done: true
+                          actions:
+                            - metadata:
+                                descriptor_key: weir.admitted
+                                metadata_key: {key: envoy.filters.http.ratelimit, path: [{key: report}]}
+                            - extension:
+                                name: envoy.rate_limit_descriptors.expr
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                  descriptor_key: weir.status
+                                  text: "has(response.code) ? response.code : 0"
+                            - remote_address: {}
+                            - request_headers: {descriptor_key: method, header_name: ":method"}
+                            - request_headers: {descriptor_key: path, header_name: ":path"}
                       typed_per_filter_config:
                         envoy.filters.http.cors:
                           "@type": type.googleapis.com/envoy.extensions.filters.http.cors.v3.CorsPolicy

@@ -27,6 +27,7 @@ plugins:
   - name: weir
     config:
       policy_file: /etc/weir/policy.yaml
+      reports: true   # for failed logins; the plugin's query command needs -reports
       redis_url: redis://redis:6379   # with a password, use a reference such as "{vault://env/weir-redis}"
 
 # These keys are public. Replace them.

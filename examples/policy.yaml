@@ -28,6 +28,14 @@ rules:
     by: ip
     limits: [{rate: 5/minute, algorithm: sliding_log}]
 
+  # Only wrong passwords count here. An address that goes on trying is shut out.
+  - name: failed-logins
+    match: {method: POST, path: /auth/login}
+    by: ip
+    count: {status: [401, 403]}
+    limits: [{rate: 10/hour, algorithm: sliding_log}]
+    ban: {after: 3/10m, for: 4h}
+
   - name: register
     match: {method: POST, path: /auth/register}
     by: ip

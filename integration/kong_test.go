@@ -214,7 +214,7 @@ func TestKongPolicyThatDoesNotLoad(t *testing.T) {
 			os.WriteFile(path,
 				[]byte("{domain: file, rules: [{name: r, limits: 2/hour}, {name: m, meter: tokens, limits: 9/hour}]}"),
 				0o644))
-		awaitLog("Kong cannot charge a meter")
+		awaitLog("Kong does not charge the meter")
 		testenv.Must(t, os.WriteFile(path, nil, 0o644))
 		awaitLog("keeping the last good one")
 		expectAllowed(t, 2, 3, request, "From: 127.0.2.1")

@@ -139,9 +139,10 @@ func scrapeEveryMetric(t *testing.T) string {
 	s := startServer(t, "--redis", redis.URL(), patient, "--config",
 		tempFile(t,
 			"{domain: api, rules: [{name: q, limits: {quota: 1/year, overage: allow}}, "+
-				"{name: m, meter: tokens, limits: 9/s}]}"))
+				"{name: m, meter: tokens, limits: 9/s}, {name: b, match: {user: b}, limits: 0/s, ban: {for: 1m}}]}"))
 	conn := s.dial(t, nil)
 	passes(t, conn, 2, "user=a meter=misspelt")
+	passes(t, conn, 1, "user=b")
 	_, err := rlsv3.NewRateLimitServiceClient(conn).ShouldRateLimit(t.Context(),
 		&rlsv3.RateLimitRequest{Domain: "api", HitsAddend: 1,
 			Descriptors: []*ratelimitv3.RateLimitDescriptor{

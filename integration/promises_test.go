@@ -94,7 +94,7 @@ func TestPromisedVariables(t *testing.T) {
 func TestPromisedKeys(t *testing.T) {
 	weirctl(t, "validate", "--strict", promises("keys.yaml"))
 
-	fields := firstGroups(`\{"(\w+)":\{"type"`, outputOf(t, "kong-plugin", "-dump"))
+	fields := firstGroups(`\{"(\w+)":\{"type"`, outputOf(t, "kong-plugin", "-dump", "-reports"))
 	expectPromised(t, "kong-config.txt", fields)
 
 	_, err := redisstore.New("redis://127.0.0.1?unknown=1", redisstore.Options{})

@@ -153,7 +153,9 @@ func TestRealKongOnTheExampleAndTheSmokeTest(t *testing.T) {
 	config := strings.NewReplacer("upstream:9000", testenv.StartUpstream(t), "redis:6379", redis.Addr,
 		"/etc/weir/policy.yaml", example("policy.yaml")).
 		Replace(testenv.ReadFile(t, example("kong.yaml")))
-	kong := testenv.StartKong(t, testenv.KongOptions{Plugin: binary(t, "kong-plugin"), Config: config, Workers: 2})
+	kong := testenv.StartKong(t, testenv.KongOptions{
+		Plugin: binary(t, "kong-plugin"), Config: config, Workers: 2, Reports: true,
+	})
 	for range 2 { // It must pass again straight away.
 		output, err := exec.Command("make", "-C", testenv.Root(), "smoke", "ENVOY_URL="+envoy,
 			"KONG_URL="+kong.URL).CombinedOutput()
@@ -184,6 +186,7 @@ func TestRealKongLimitsGuessing(t *testing.T) {
 		"upstream:9000", testenv.StartUpstream(t),
 		"redis:6379", testenv.StartRedis(t).Addr,
 		"/etc/weir/policy.yaml", policy,
+		"reports: true", "",
 		"- username: anonymous",
 		"- {username: anonymous, plugins: [{name: request-termination, config: {status_code: 401}}]}",
 	).Replace(testenv.ReadFile(t, example("kong.yaml")))

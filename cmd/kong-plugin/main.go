@@ -35,6 +35,7 @@ Flags, for KONG_PLUGINSERVER_WEIR_START_CMD:
 func main() {
 	var opts kong.Options
 	dump := flag.Bool("dump", false, "print the plugin's schema for Kong, and exit")
+	reports := flag.Bool("reports", false, "with -dump, add the log phase, which count, concurrent and meters need")
 	prefix := flag.String("kong-prefix", "",
 		"Kong's prefix `directory`, where the socket is weir.socket; by default, that of the Kong that starts it")
 	flag.StringVar(&opts.Socket, "socket", "", "`path` of the socket, if it is elsewhere")
@@ -61,7 +62,7 @@ func main() {
 	case *showVersion:
 		fmt.Println("weir Kong plugin", version.String())
 	case *dump:
-		err = kong.Dump(os.Stdout, opts.Socket)
+		err = kong.Dump(os.Stdout, opts.Socket, *reports)
 	default:
 		err = serve(opts)
 	}

@@ -110,6 +110,15 @@ func parseGetter(source string) (getter, error) {
 	return getter{}, fmt.Errorf("%q is not header:NAME, query:NAME, shared:KEY or value:TEXT", source)
 }
 
+// pathWithQuery adds the query as it was sent to the path that Kong routes.
+func pathWithQuery(q *inquiry) string {
+	rawPath, query, _ := strings.Cut(q.text(readTarget), "?")
+	if strings.Contains(rawPath, "#") {
+		return q.text(readPath) + "#?" + query // It may not reach the upstream.
+	}
+	return q.text(readPath) + "?" + query
+}
+
 func consumerOf(reply []byte) *protocol.Consumer {
 	var consumer protocol.Consumer
 	_ = proto.Unmarshal(reply, &consumer) // What was read before any fault still serves.

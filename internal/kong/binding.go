@@ -1,6 +1,7 @@
 package kong
 
 import (
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/weir-limiter/weir/internal/config/policy"
 	"github.com/weir-limiter/weir/internal/config/rules"
+	"github.com/weir-limiter/weir/internal/core/reload"
 	"github.com/weir-limiter/weir/internal/operator/inspect"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
@@ -26,7 +28,9 @@ type binding struct {
 	domain      *descriptors.Domain
 	descriptors [][]attribute
 	absent      []string // the attributes that have no source
-	standIn     *standIn // nil unless the address is left out of descriptors
+	meters      []meter
+	unreported  descriptors.Problems // one for each rule that will not get its reports
+	standIn     *standIn             // nil unless the address is left out of descriptors
 	// reads are those that every request needs, each once. withStandIn has the stand-in's too.
 	reads, withStandIn []read
 }
@@ -49,7 +53,12 @@ func bind(wiring Wiring, config *descriptors.Config, files []descriptors.File, l
 			names = slices.DeleteFunc(names, func(name string) bool { return name == rules.AttrIP })
 		}
 		lists = slices.Collect(slices.Chunk(names, descriptors.MaxEntries))
-		reportMeters(domain, log)
+		if err := b.bindReports(); err != nil {
+			return nil, err
+		}
+		if len(b.unreported) > 0 {
+			reload.LogProblems(log, "a rule will get no reports", b.unreported)
+		}
 	} else if len(lists) == 0 {
 		return nil, errors.New("a descriptor file needs descriptors, such as [[remote_address], [user, path]]")
 	}
@@ -89,8 +98,17 @@ func (b *binding) getterFor(name string, log *slog.Logger) (getter, error) {
 		}
 		return g, nil
 	}
-	if name == rules.AttrService && slices.Contains(b.reads, readRoute) { // A policy's names are in order.
+	switch parameter, isParameter := strings.CutPrefix(name, rules.QueryPrefix); {
+	case name == rules.AttrService && slices.Contains(b.reads, readRoute): // A policy's names are in order.
 		return new(serviceNames).getter(), nil
+	case name == rules.AttrPath && slices.ContainsFunc(b.domain.Attributes(), isQueryParameter):
+		return getter{reads: []read{readPath, readTarget}, value: pathWithQuery}, nil
+	case isParameter && b.domain.IsPolicy():
+		return constant(""), nil // The path has it.
+	case isParameter:
+		return parseGetter("query:" + parameter)
+	case name == rules.AttrRequestID && b.hasSlots():
+		return b.requestIDs(), nil
 	}
 	if g, isKnown := builtInGetter(name, log); isKnown {
 		return g, nil
@@ -101,18 +119,23 @@ func (b *binding) getterFor(name string, log *slog.Logger) (getter, error) {
 	return constant(""), nil
 }
 
+func isQueryParameter(name string) bool { return strings.HasPrefix(name, rules.QueryPrefix) }
+
+func (b *binding) hasSlots() bool {
+	return slices.ContainsFunc(b.domain.Rules, func(r *rules.Rule) bool { return rules.DetailsOf(r).HasSlots })
+}
+
+// requestIDs gives none without reports, since nothing would free the slots.
+func (b *binding) requestIDs() getter {
+	if !b.wiring.Reports {
+		return constant("")
+	}
+	return getter{value: func(*inquiry) string { return rand.Text() }}
+}
+
 // isLike reports whether other, which may be nil, was made from the same things.
 func (b *binding) isLike(other *binding) bool {
 	return other != nil && b.config == other.config && reflect.DeepEqual(b.wiring, other.wiring)
-}
-
-func reportMeters(domain *descriptors.Domain, log *slog.Logger) {
-	for _, rule := range domain.Rules {
-		if rule.Meter != "" {
-			log.Error("Kong cannot charge a meter, so this rule denies only once Envoy has used up its budget",
-				"domain", domain.Name, "rule", rule.Name, "meter", rule.Meter)
-		}
-	}
 }
 
 // describe asks Kong about the current request. As in Envoy, a descriptor file's

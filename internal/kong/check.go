@@ -13,6 +13,8 @@ type Fit struct {
 	Domain *descriptors.Domain
 	// Attributes are all that it reads, and Absent those that have no source.
 	Attributes, Absent []string
+	// Unreported has a problem for each rule that will not get the reports that it needs.
+	Unreported descriptors.Problems
 }
 
 // Check returns an error if the plugin could not use config with wiring.
@@ -21,7 +23,7 @@ func Check(wiring Wiring, config *descriptors.Config) (Fit, error) {
 	if err != nil {
 		return Fit{}, err
 	}
-	fit := Fit{Domain: b.domain, Absent: b.absent}
+	fit := Fit{Domain: b.domain, Absent: b.absent, Unreported: b.unreported}
 	for _, attributes := range b.descriptors {
 		for _, a := range attributes {
 			fit.Attributes = append(fit.Attributes, a.name)
@@ -33,6 +35,12 @@ func Check(wiring Wiring, config *descriptors.Config) (Fit, error) {
 // CheckSource returns an error for a value that attributes cannot have.
 func CheckSource(source string) error {
 	_, err := parseGetter(source)
+	return err
+}
+
+// CheckMeter is CheckSource for meters.
+func CheckMeter(source string) error {
+	_, err := parseMeter(source)
 	return err
 }
 

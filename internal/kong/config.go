@@ -1,5 +1,5 @@
-// Package kong is the Kong plugin: its schema, its access handler, and the
-// plugin server that hosts the handler.
+// Package kong is the Kong plugin: its schema, its handler, and the plugin server
+// that hosts the handler.
 //
 // The server is our own, on go-pdk's protocol types. go-pdk's takes instance
 // ids from Kong, which reuses them after a reload, so that requests can run
@@ -26,20 +26,32 @@ const (
 	Name = "weir"
 	// priority is the bundled rate-limiting plugin's: after authentication.
 	priority = 910
-	phase    = "access"
 	// MaxSetting bounds redis_timeout and replicas.
 	MaxSetting = 10_000
 )
 
-// LoadOptions are how the plugin loads a policy. Kong has no setting to let a request
-// through when a plugin fails.
-var LoadOptions = descriptors.Options{LocalFallback: true}
+// The phases of a request that the plugin can handle.
+const (
+	accessPhase = "access"
+	logPhase    = "log"
+)
 
-// Wiring is how an entry turns a request into a call.
+// Wiring is how an entry reads its policy, and turns a request into calls.
 type Wiring struct {
-	Domain      string            `json:"domain"`
-	Attributes  map[string]string `json:"attributes"`
-	Descriptors [][]string        `json:"descriptors"`
+	Domain       string            `json:"domain"`
+	Attributes   map[string]string `json:"attributes"`
+	Descriptors  [][]string        `json:"descriptors"`
+	MergeDomains bool              `json:"merge_domains"`
+
+	// Kong has these only if the plugin was dumped with its log phase.
+	Reports bool              `json:"reports"`
+	Meters  map[string]string `json:"meters"`
+}
+
+// LoadOptions returns those for the policy. Kong has no setting to let a request
+// through when a plugin fails, so the fallback is local.
+func (w *Wiring) LoadOptions() descriptors.Options {
+	return descriptors.Options{LocalFallback: true, MergeDomains: w.MergeDomains}
 }
 
 // Config is one plugin entry, as Kong delivers it.
@@ -80,7 +92,8 @@ func (c *Config) storeSettings() backend.Settings {
 
 // schema is in Kong's declarative form, so that Kong refuses a bad config when
 // it is saved. Its patterns are Lua's.
-var schema = fmt.Sprintf(`{
+func schema(moreFields string) string {
+	return fmt.Sprintf(`{
   "name": %q,
   "fields": [{"config": {
     "type": "record",
@@ -93,25 +106,39 @@ var schema = fmt.Sprintf(`{
         "patterns": ["^header:[%%w_.-]+$", "^query:.", "^shared:.", "^value:."],
         "err": "expected header:NAME, query:NAME, shared:KEY or value:TEXT"}}}},
       {"descriptors": {"type": "array", "elements": {"type": "array", "len_min": 1, "elements": {"type": "string"}}}},
+      {"merge_domains": {"type": "boolean"}},%[4]s
       {"redis_url": {"type": "string", "referenceable": true, "match_any": {
         "patterns": ["^rediss?://.", "^rediss?%%+sentinel://.", "^rediss?%%+cluster://.", "^unix://."],
         "err": "expected redis://, rediss://, unix://, redis+sentinel:// or redis+cluster://"}}},
-      {"redis_timeout": {"type": "integer", "default": %d, "between": [1, %d]}},
+      {"redis_timeout": {"type": "integer", "default": %[2]d, "between": [1, %[3]d]}},
       {"key_prefix": {"type": "string"}},
       {"replicas": {"type": "integer", "default": 1, "between": [1, %[3]d]}}
     ]}}]
-}`, Name, redisstore.DefaultTimeout.Milliseconds(), MaxSetting)
+}`, Name, redisstore.DefaultTimeout.Milliseconds(), MaxSetting, moreFields)
+}
 
-// Dump writes what Kong's query command must print.
-func Dump(w io.Writer, socketPath string) error {
+const reportFields = `
+      {"reports": {"type": "boolean", "default": true}},
+      {"meters": {"type": "map", "keys": {"type": "string"}, "values": {"type": "string", "match_any": {
+        "patterns": ["^header:[%w_.-]+$", "^shared:.", "^response_bytes$"],
+        "err": "expected header:NAME, shared:KEY or response_bytes"}}}},`
+
+// Dump writes what Kong's query command must print. Kong does much work for a plugin
+// that has a log phase, on every request, so that is left out unless reports are wanted.
+func Dump(w io.Writer, socketPath string, reports bool) error {
 	type plugin struct {
 		Name, Version string
 		Priority      int
 		Phases        []string
 		Schema        json.RawMessage
 	}
+	p := plugin{Name, version.Number, priority, []string{accessPhase}, json.RawMessage(schema(""))}
+	if reports {
+		p.Phases = append(p.Phases, logPhase)
+		p.Schema = json.RawMessage(schema(reportFields))
+	}
 	return json.NewEncoder(w).Encode(struct {
 		Protocol, SocketPath string
 		Plugins              []plugin
-	}{"ProtoBuf:1", socketPath, []plugin{{Name, version.Number, priority, []string{phase}, json.RawMessage(schema)}}})
+	}{"ProtoBuf:1", socketPath, []plugin{p}})
 }

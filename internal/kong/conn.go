@@ -8,7 +8,6 @@ import (
 	"io"
 	"net"
 	"slices"
-	"strings"
 )
 
 // Kong and the plugin exchange frames: a four-byte little-endian length, and
@@ -140,9 +139,12 @@ func (c *conn) Write(b []byte) (int, error) {
 	return len(b), c.err
 }
 
+// unanswered are the calls whose replies say nothing.
+var unanswered = []string{setResponseHeaders, setUpstreamHeaders, setShared, "kong.log.warn", "kong.log.err"}
+
 func (c *conn) answer(method string) []byte {
 	c.out = append(c.out, c.call...)
-	if c.pipelining && (method == setResponseHeaders || strings.HasPrefix(method, "kong.log.")) {
+	if c.pipelining && slices.Contains(unanswered, method) {
 		c.unread++
 		return nil
 	}

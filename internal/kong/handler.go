@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc/codes"
 
 	"github.com/weir-limiter/weir/internal/config/denial"
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/backend"
 	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/internal/core/metrics"
@@ -86,7 +87,7 @@ func (h *Handler) access(kong *pdk.PDK, ask asker) {
 	h.plugin.relay.flush(kong)
 	switch {
 	case errors.Is(err, limiter.ErrBadCall):
-		return
+		d.answer = limiter.Answer{Allowed: true}
 	case err != nil:
 		refusal{
 			status:  http.StatusInternalServerError,
@@ -101,6 +102,12 @@ func (h *Handler) access(kong *pdk.PDK, ask asker) {
 	d.reply.Render(&d.answer)
 	if d.answer.Allowed {
 		setHeaders(kong, setResponseHeaders, d.reply.Headers)
+		if rules.TellsUpstream(b.domain) {
+			tellUpstream(kong, d.reply.Upstream)
+		}
+		if b.awaitsReport(&d.answer) {
+			leaveTicket(kong, call)
+		}
 		return
 	}
 	refusal{

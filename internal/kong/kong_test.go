@@ -69,7 +69,7 @@ func TestSchemaHasEverySetting(t *testing.T) {
 		}
 	}
 	var out bytes.Buffer
-	testenv.Must(t, Dump(&out, "weir.socket"))
+	testenv.Must(t, Dump(&out, "weir.socket", true))
 	testenv.Must(t, json.Unmarshal(out.Bytes(), &dump))
 	manual := testenv.ReadFile(t, testenv.Root("docs", "kong.md"))
 	var got []string
@@ -197,7 +197,7 @@ func FuzzFrames(f *testing.F) {
 	event := frame(&protocol.RpcCall{
 		Sequence: 2,
 		Call: &protocol.RpcCall_CmdHandleEvent{
-			CmdHandleEvent: &protocol.CmdHandleEvent{InstanceId: 1, EventName: phase},
+			CmdHandleEvent: &protocol.CmdHandleEvent{InstanceId: 1, EventName: accessPhase},
 		},
 	})
 	f.Add(frame(&protocol.RpcCall{Call: &protocol.RpcCall_CmdCloseInstance{}}))

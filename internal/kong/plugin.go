@@ -44,7 +44,10 @@ type Plugin struct {
 	instances map[int32]*Handler
 }
 
-type policySource struct{ file, text string }
+type policySource struct {
+	file, text string
+	merges     bool
+}
 
 func newPlugin(log *slog.Logger, relay relay) *Plugin {
 	p := &Plugin{
@@ -101,7 +104,7 @@ func (p *Plugin) configure(h *Handler, config []byte) {
 		p.Log.Error("the plugin's config is not valid", "plugin_id", h.entry.EntryID, "problem", h.invalid)
 		return
 	}
-	source := policySource{h.entry.PolicyFile, h.entry.Policy}
+	source := policySource{h.entry.PolicyFile, h.entry.Policy, h.entry.MergeDomains}
 	policy, release, _ := p.policies.acquire(source, func() (*reload.Source, func(), error) {
 		policy, stop := p.openPolicy(&h.entry)
 		return policy, stop, nil
@@ -181,7 +184,7 @@ func (p *Plugin) warnOfSharedDomainLocked(h *Handler) {
 }
 
 func (p *Plugin) openPolicy(entry *Config) (source *reload.Source, stop func()) {
-	source = &reload.Source{Name: entry.source(), Options: LoadOptions, Metrics: p.Metrics, Log: p.Log}
+	source = &reload.Source{Name: entry.source(), Options: entry.LoadOptions(), Metrics: p.Metrics, Log: p.Log}
 	if previous := p.latest(entry.EntryID); previous != nil {
 		source.Options.Previous = previous.config
 	}

@@ -2,7 +2,9 @@ package kong
 
 import (
 	"context"
+	"fmt"
 	"io"
+	"os"
 	"path/filepath"
 	"sync"
 	"time"
@@ -30,10 +32,14 @@ const watchInterval = 200 * time.Millisecond
 // So a server whose socket is taken over gives up its connections and its ports.
 // It does not exit, since a supervisor would start it again to take the socket back.
 func Run(ctx context.Context, opts Options, stderr io.Writer) error {
-	ctx, stop := cancelWhen(ctx, findParent().isGone)
+	parent := findParent()
+	ctx, stop := cancelWhen(ctx, parent.isGone)
 	defer stop()
 	log, relay := newLogger(stderr)
 	backend.QuietDriver(log)
+	if os.Getuid() == 0 && parent.worker == 0 {
+		fmt.Fprintln(stderr, "only root can use the socket; run the plugin as the user of Kong's workers")
+	}
 	for ctx.Err() == nil {
 		socket, err := openSocket(opts.Socket)
 		if err != nil {

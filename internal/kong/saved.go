@@ -68,7 +68,7 @@ func (s *savedPolicies) load(entryID string, log *slog.Logger) (*binding, error)
 	if json.Unmarshal(text, &saved) != nil || saved.Format != savedFormat {
 		return nil, fmt.Errorf("%s is not a saved policy of format %d", s.pathOf(entryID), savedFormat)
 	}
-	config, err := descriptors.Parse(saved.Files, LoadOptions)
+	config, err := descriptors.Parse(saved.Files, saved.LoadOptions())
 	if err != nil {
 		return nil, err
 	}

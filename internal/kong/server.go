@@ -114,12 +114,16 @@ func (p *Plugin) serveCall(c *conn, frame []byte) bool {
 			// as it must after this process restarts. Nothing has been charged.
 			return false
 		}
-		switch {
-		case command.CmdHandleEvent.GetEventName() != phase:
-		case c.pipelining:
-			h.access(pdk.Init(c), c.askAtOnce)
-		default:
-			h.Access(pdk.Init(c))
+		kong := pdk.Init(c)
+		switch phase := command.CmdHandleEvent.GetEventName(); {
+		case phase == accessPhase && c.pipelining:
+			h.access(kong, c.askAtOnce)
+		case phase == accessPhase:
+			h.Access(kong)
+		case phase == logPhase && c.pipelining:
+			h.log(c.askAtOnce)
+		case phase == logPhase:
+			h.Log(kong)
 		}
 		c.endEvent()
 	}

@@ -21,7 +21,7 @@ type Options struct {
 	// EveryFile makes Read take all the files of a directory, whatever their
 	// extensions, and lets there be none, as envoyproxy/ratelimit does.
 	EveryFile bool
-	// MergeDomains lets several descriptor files share a domain.
+	// MergeDomains lets several files of one format share a domain.
 	MergeDomains bool
 	// QuotaMode sets quota_mode on every descriptor.
 	QuotaMode bool

@@ -19,11 +19,11 @@ func mustParse(t testing.TB, text string) *Config {
 	return config
 }
 
-// callOf builds a call to the domain "api". Descriptors are split by ";" and
+// callOf builds a call to the domain "api". Descriptors are split by "; " and
 // entries by spaces.
 func callOf(attributes string) *Call {
 	call := &Call{Domain: "api"}
-	for descriptor := range strings.SplitSeq(attributes, ";") {
+	for descriptor := range strings.SplitSeq(attributes, "; ") {
 		var d Descriptor
 		for entry := range strings.FieldsSeq(descriptor) {
 			key, value, _ := strings.Cut(entry, "=")

@@ -13,6 +13,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/encoding/unicode/utf32"
 
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
@@ -62,6 +63,24 @@ var badFiles = []struct{ text, want string }{
 		ruleHead + "limits: 1/s\n  reply:\n    body: ${retry_aftr}",
 		`6: body has the unknown name "retry_aftr"; did you mean "retry_after"?`,
 	},
+	{ruleHead + "cost: 1\n  match: {a: {regex: '(b'}}", "5: the regex for a does not compile: missing closing )"},
+	{ruleHead + "cost: 1\n  match: {a: {regex: '(?!b)'}}", "5: the regex for a does not compile: invalid or"},
+	{ruleHead + "cost: 1\n  match: {a: {regex: '(abc){900}'}}", "5: the regex for a is too large"},
+	{ruleHead + "cost: 1\n  match: {tier: {regex: b}}", "5: the regex for tier cannot be on tier"},
+	{ruleHead + "cost: 1\n  match: {a: {regexp: b}}", `5: unknown key "regexp" in the match on a; did you mean`},
+	{ruleHead + "cost: 1\n  match: {ip: {not: here}}", `5: ip is "here"; expected an address`},
+	{ruleHead + "cost: 1\n  except: [{}]", "5: an empty exception would skip every request"},
+	{ruleHead + "cost: 1\n- {name: b, id: a, cost: 1}", `5: the rule on line 3 already counts under "a"`},
+	{ruleHead + "cost: 1\n  match: {path: /a;b}\nignore_path_parameters: true", `5: path is "/a;b"`},
+	{ruleHead + "limits: 1/s\n  count: {status: [401, 40]}", `5: status is "40"; expected a number from 100 to 599`},
+	{ruleHead + "limits: 1/s\n  count: {status: 401}\n  meter: m", "5: count does not go with meter"},
+	{ruleHead + "cost: 1\n  count: {status: 401}", "5: count is for a rule's own limits"},
+	{ruleHead + "limits: 1/s\n  by: []\n  ban: {for: 1h}", "6: the rule's counter is shared"},
+	{ruleHead + "limits: 1/s\n  by: [tier, path]\n  ban: {for: 1h}", "6: the rule's counter is shared"},
+	{ruleHead + "limits: 1/s\n  ban: {after: 0/m, for: 1h}", `5: after is "0/m"; expected from 1 to 10,000 denials`},
+	{ruleHead + "limits: 1/s\n  ban: {after: 3/m}", "5: the ban does not say how long"},
+	{ruleHead + "limits: 1/s\n  ban: {for: ever}", `5: for is "ever"`},
+	{ruleHead + "limits: {concurrent: 2, rate: 1/s}", "4: concurrent does not go with rate"},
 	{"domain: api\nrules: [{limits: 1/s}]", "2: the rule has no name"},
 	{"domain: api\nrules: [{name: \"a\\nb\", cost: 1}]", "2: name is"},
 	{"domain: a\nrules: []\n---\ndomain: a\nrules: []", `4: domain "a" is already defined at f.yaml:1`},
@@ -157,6 +176,16 @@ func TestWarnings(t *testing.T) {
 			`5: "methd" is taken as an attribute of your own, which the gateway must send; did you mean "method"?`,
 		},
 		{ruleHead + "limits: 1/s\n  reply: {body: '{\"a\":${rule}}'}", "5: body is not valid JSON"},
+		{ruleHead + "limits: 1/s\nexempt: [{user: {not: a}}]", `5: a client can meet this exemption by leaving out`},
+		{ruleHead + "limits: 1/s\n  except: {agent: {not: {regex: bot}}}", "5: a client can meet this exception"},
+		{ruleHead + "limits: 1/s\nexempt: [{ip: {not: 10.0.0.0/8}, user: {regex: ., not: a}}]", ""},
+		{ruleHead + "limits: 1/s\n  match: {path: /a}\n  except: {path: /**}", `3: rule "a" can never match`},
+		{ruleHead + "limits: 1/s\n  match: {path: {regex: b}}\nexempt: [{path: /a}]", ""},
+		{ruleHead + "limits: 1/s\n- {name: b, limits: 2/s, replaces: a, except: {user: u}}", ""},
+		{ruleHead + "tiers: {pro: 1/s}\n  match: {tier: {not: anonymous}}", ""},
+		{ruleHead + `cost: 1` + "\n  " + `match: {a: {regex: "\bbot"}}`, "5: the regex for a has a backspace"},
+		{ruleHead + "cost: 1\n  match: {a: {regex: /bot/i}}", "5: the regex for a has its slashes"},
+		{ruleHead + "cost: 1\n  match: {path: {regex: 'a\\?b'}}", "5: the regex for path sees no query"},
 		{ruleHead + "tiers: {pro: 1/s}", `3: rule "a" leaves tier anonymous with no limit`},
 		{ruleHead + "tiers: {pro: 1/s}\n  match: {tier: pro}", ""},
 		{
@@ -225,7 +254,9 @@ rules: [{name: 404, match: {user: *users}, shadow: yes,
   tiers: {1: [*base, {quota: 1m/d}], 2: [{burst: 2000, <<: *base}, 1k/h]}}]`,
 	} {
 		config := mustParse(t, text)
-		if got := config.Domain("api").Rules; !reflect.DeepEqual(got, want) {
+		got := config.Domain("api").Rules
+		rules.DetailsOf(got[0]).Place = rules.DetailsOf(want[0]).Place
+		if !reflect.DeepEqual(got, want) {
 			t.Errorf("%s: got %+v, want %+v", name, got[0], want[0])
 		}
 		for _, user := range []string{"007", "true", "zoë"} {

@@ -13,7 +13,12 @@ import (
 // Parse builds a configuration from files. If any has a problem, the error is
 // a [Problems] that lists them all.
 func Parse(files []File, opts Options) (*Config, error) {
-	l := &loader{opts: opts, config: &Config{domains: map[string]*Domain{}}, places: map[string]yamlfile.Place{}}
+	l := &loader{
+		opts:      opts,
+		config:    &Config{domains: map[string]*Domain{}},
+		places:    map[string]yamlfile.Place{},
+		documents: map[*Domain][]policy.Document{},
+	}
 	reader := yamlfile.NewReader(l.loadDocument)
 	size := 0
 	for _, file := range files {
@@ -22,6 +27,9 @@ func Parse(files []File, opts Options) (*Config, error) {
 			return nil, Problems{tooLarge(file.Name)}
 		}
 		reader.Read(file.Name, file.Text)
+	}
+	for _, domain := range l.policies {
+		policy.Load(l.documents[domain], domain)
 	}
 	if err := reader.Err(); err != nil {
 		return nil, err
@@ -38,15 +46,22 @@ type loader struct {
 	opts   Options
 	config *Config
 	places map[string]yamlfile.Place // where each domain was first named
+	// A policy is loaded once all of its documents have been read.
+	policies  []*Domain
+	documents map[*Domain][]policy.Document
 }
 
 func (l *loader) loadDocument(s yamlfile.Source, root *yaml.Node) {
 	top := yamlfile.Flatten(root)
 	if isPolicy(top) {
-		policy.Load(s, root, l.domainOf(s, root, false))
+		domain := l.domainOf(s, root, true)
+		if l.documents[domain] == nil {
+			l.policies = append(l.policies, domain)
+		}
+		l.documents[domain] = append(l.documents[domain], policy.Document{Source: s, Root: root})
 		return
 	}
-	domain := l.domainOf(s, root, true)
+	domain := l.domainOf(s, root, false)
 	tree.Load(s, root, domain, tree.Options{
 		QuotaMode:      l.opts.QuotaMode,
 		SpareDenied:    l.opts.SpareDenied,
@@ -77,7 +92,7 @@ func (l *loader) hadRules(name string) bool {
 
 // domainOf returns the domain that a document's rules belong in. After an error
 // it returns one that is kept nowhere, so that the rules can still be checked.
-func (l *loader) domainOf(s yamlfile.Source, root *yaml.Node, mergeable bool) *Domain {
+func (l *loader) domainOf(s yamlfile.Source, root *yaml.Node, isPolicy bool) *Domain {
 	name := yamlfile.Flatten(root).Get("domain")
 	if name == nil {
 		s.Errorf(root, `the file has no domain; expected a line such as "domain: api"`)
@@ -89,8 +104,8 @@ func (l *loader) domainOf(s yamlfile.Source, root *yaml.Node, mergeable bool) *D
 	case first == nil:
 		l.config.domains[d.Name] = d
 		l.places[d.Name] = s.PlaceOf(name)
-	case !mergeable || first.IsPolicy():
-		s.Errorf(name, "domain %q is already defined at %v", d.Name, l.places[d.Name])
+	case isPolicy != (l.documents[first] != nil):
+		s.Errorf(name, "domain %q is already defined at %v, in the other format", d.Name, l.places[d.Name])
 	case !l.opts.MergeDomains:
 		s.Errorf(name,
 			"domain %q is already defined at %v; to join them, use --merge-domains or MERGE_DOMAIN_CONFIG=true",

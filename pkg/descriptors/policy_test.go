@@ -353,7 +353,7 @@ func TestBadCalls(t *testing.T) {
 	for want, call := range map[string]*Call{
 		"no domain":        {Descriptors: make([]Descriptor, 1)},
 		"no descriptors":   {Domain: "api"},
-		"1024 descriptors": callOf(strings.Repeat(";", MaxDescriptors)),
+		"1024 descriptors": callOf(strings.Repeat("; ", MaxDescriptors)),
 		"64 entries":       callOf(strings.Repeat("a=b ", MaxEntries+1)),
 	} {
 		if err := config.Plan(call, &Plan{}); err == nil || !strings.Contains(err.Error(), want) {

@@ -70,7 +70,7 @@ func TestHabitsFromOtherToolsGetAdvice(t *testing.T) {
 		"match: {path: '/orders/:id'}":              "write {id}",
 		"match: {path: '/orders/<int:id>/x'}":       "write {id}",
 		"match: {path: '/files/{rest...}'}":         "** for any rest",
-		"match: {user: '!admin'}":                   "not as a negation; to spare some requests, exempt them",
+		"match: {user: '!admin'}":                   "not as a negation; write {not: VALUE}",
 		"match: {method: '!GET'}":                   "not as a negation",
 		"match: {user: !not admin}":                 "YAML tag",
 		"match: {method: ANY}":                      "leave method out",

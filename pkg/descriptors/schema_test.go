@@ -7,8 +7,9 @@ import (
 	"github.com/santhosh-tekuri/jsonschema/v6"
 	"gopkg.in/yaml.v3"
 
-	"github.com/weir-limiter/weir/internal/testing/storetest"
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
+	"github.com/weir-limiter/weir/pkg/engine"
 )
 
 var schemaPath = testenv.Root("schema", "policy.schema.json")
@@ -40,8 +41,22 @@ func TestSchemaAgreesWithTheLoader(t *testing.T) {
 		"|") {
 		texts = append(texts, ruleHead+line)
 	}
-	for _, algorithm := range storetest.Algorithms {
-		texts = append(texts, ruleHead+"limits: [{rate: 1/s, algorithm: "+algorithm.String()+"}]")
+	for _, line := range []string{
+		"match: {a: {regex: b}}", "match: {a: {regex: [b, c], not: d}}", "match: {a: [b, {regex: c}]}",
+		"match: {a: {}}", "match: {a: {like: b}}",
+		"match: {a: {not: {regex: b}}}", "match: {a: {not: {not: b}}}", "match: {a: [{not: b}]}",
+		"match: {path: {not: [/a, {regex: b}]}}", "match: {path: {not: a}}", "match: {a: {not: []}}",
+		"except: {a: b}", "except: [{a: b}]", "except: {}", "except: a", "id: a", "ipv4_prefix: 24", "ipv4_prefix: 33",
+		"tiers: {a: {rate: 1/s, algorithm: in_flight}}", "tiers: {a: {concurrent: 2, timeout: 5m}}",
+		"tiers: {a: {concurrent: 2, burst: 1}}", "tiers: {a: {concurrent: 10001}}", "tiers: {a: {timeout: 1m}}",
+		"count: {status: 401}", "count: {status: [4XX, 500]}", "count: {status: {not: 5xx}}", "count: {status: 600}",
+		"count: {status: []}", "count: {}", "count: 401", "ban: {for: 1h}", "ban: {after: 3/10m, for: 1h}",
+		"ban: {after: 3, for: 1h}", "ban: {after: 3/m}", "ban: 1h",
+	} {
+		texts = append(texts, ruleHead+"limits: 1/s\n  "+line)
+	}
+	for _, rate := range algorithm.Rates[engine.Algorithm]() {
+		texts = append(texts, ruleHead+"limits: [{rate: 1/s, algorithm: "+rate.String()+"}]")
 	}
 	for rate, meaning := range rates {
 		if meaning != "" {

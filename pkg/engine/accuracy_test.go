@@ -56,7 +56,7 @@ func TestAccuracy(t *testing.T) {
 		return exponential(random, 20*time.Millisecond)
 	})
 	manual := testenv.ReadFile(t, testenv.Root("docs", "algorithms.md"))
-	for _, algorithm := range storetest.Algorithms {
+	for _, algorithm := range storetest.Rates {
 		worstCase := 2 * perMinute
 		if algorithm == engine.SlidingLog || algorithm == engine.LeakyBucket {
 			worstCase = perMinute

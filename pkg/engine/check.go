@@ -28,6 +28,9 @@ type Check struct {
 	OnFailure Fallback
 	// Scope is who shares the counter. It does not change which counter it is.
 	Scope Scope
+	// Holder names the request whose slots an InFlight limit takes or frees. It is
+	// from 0 to MaxCount, and other algorithms ignore it.
+	Holder int64
 }
 
 // A Scope says how widely a counter is shared. A store that cannot decide a
@@ -64,7 +67,7 @@ const (
 type Fallback uint8
 
 const (
-	// FallbackLocal keeps limiting, from this process's memory.
+	// FallbackLocal keeps limiting, from this process's memory. It takes no InFlight slots.
 	FallbackLocal Fallback = iota
 	// FallbackAllow finds room.
 	FallbackAllow
@@ -106,6 +109,9 @@ func Validate(checks []Check) error {
 		c := &checks[i]
 		if err := c.Limit.Validate(); err != nil {
 			return fmt.Errorf("engine: check %d: %w", i, err)
+		}
+		if c.Holder < 0 || c.Holder > MaxCount {
+			return fmt.Errorf("engine: check %d: holder %d is not between 0 and 2^53", i, c.Holder)
 		}
 		if c.Charge > ChargeNever || c.OnFailure > FallbackError {
 			return fmt.Errorf("engine: check %d: unknown Charge %d or OnFailure %d", i, c.Charge, c.OnFailure)

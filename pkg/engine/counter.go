@@ -27,6 +27,7 @@ type counter struct {
 	now   int64
 
 	held    int64 // set aside by earlier checks of the same request
+	holder  int64 // of the check being settled
 	changed bool
 	denied  bool
 }

@@ -66,6 +66,7 @@ func (s *step) due(r *Result) bool {
 func (s *step) settle(r *Result, apply bool) {
 	s.counter.judgeBy(s.check.Limit)
 	c := s.counter
+	c.holder = s.check.Holder
 	v := c.view()
 	s.settled = true
 	peakBefore := c.extra

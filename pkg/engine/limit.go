@@ -70,6 +70,9 @@ func (l Limit) String() string {
 	if l.Period != NoPeriod {
 		return fmt.Sprintf("%d per calendar %v (%v)", l.Count, l.Period, l.Location)
 	}
+	if definitions[l.Algorithm].HasSlots {
+		return fmt.Sprintf("%d in flight (timeout %v)", l.Count, l.Window)
+	}
 	rate := fmt.Sprintf("%d per %s", l.Count, display.Period(l.Window))
 	if describe := definitions[l.Algorithm].describe; describe != nil && (l.Burst > 0 || l.MaxDelay > 0) {
 		return rate + ", " + describe(l)
@@ -87,6 +90,8 @@ func (l Limit) Validate() error {
 		return fmt.Errorf("period is %v", l.Period)
 	case l.Count < 0 || l.Count > MaxCount:
 		return fmt.Errorf("count %d is not between 0 and 2^53", l.Count)
+	case d.HasSlots && l.Count > d.MaxCount:
+		return fmt.Errorf("count %d is above the maximum of %d in flight", l.Count, d.MaxCount)
 	case d.MaxCount > 0 && l.Count > d.MaxCount:
 		return fmt.Errorf("count %d is above %s's maximum of %d; use %v", l.Count, d.Name, d.MaxCount, SlidingWindow)
 	case l.Period != NoPeriod && !d.Aligned:

@@ -112,7 +112,11 @@ func (m *Memory) Reset(_ context.Context, checks []Check) error {
 // Adopt sets the counter of a valid check to what another store has just
 // reported of it, so that m can carry on should that store fail. A result does
 // not tell when each unit was charged; Adopt assumes the latest time that fits.
+// Nor does it tell who holds slots, so Adopt leaves an InFlight limit alone.
 func (m *Memory) Adopt(check Check, used int64, reset time.Duration) {
+	if definitions[check.Limit.Algorithm].HasSlots {
+		return
+	}
 	c := &counter{key: check.Key(), limit: check.Limit, now: m.now().UnixMicro(), changed: true}
 	c.denied = used >= check.Limit.Capacity()
 	c.view().advance()

@@ -58,7 +58,7 @@ func TestFloodOfNewKeysKeepsThoseBeingDenied(t *testing.T) {
 }
 
 func TestAdoptCarriesOn(t *testing.T) {
-	for _, algorithm := range storetest.Algorithms {
+	for _, algorithm := range storetest.Rates {
 		clock := testenv.NewClock()
 		source := engine.NewMemory(engine.MemoryOptions{Now: clock.Now})
 		standby := engine.NewMemory(engine.MemoryOptions{Now: clock.Now})

@@ -25,7 +25,7 @@ const controlledTTL = 3600
 //	        mayAppend, number of specs                        B H
 //	specs   algorithm, charge, shadow, queues                 B B B B
 //	        count, target, window, maxDelay, cost             d d d d d
-//	        periodEnd, at, expires                            d d d
+//	        periodEnd, at, expires, holder                    d d d d
 //	ops     index in KEYS, index of spec, last of its call    H H B
 //
 // An op has room if its counter has used at most target or, if it queues, will
@@ -157,7 +157,7 @@ func (e *encoder) indexOf(s *spec) uint16 {
 	queues := traits.Queues(limit.Count, s.cost)
 	e.specs = append(e.specs, byte(limit.Algorithm), byte(s.charge), boolByte(s.shadow), boolByte(queues))
 	e.specs = appendDoubles(e.specs, limit.Count, target, limit.Length().Microseconds(), limit.MaxDelay.Microseconds())
-	e.specs = appendDoubles(e.specs, s.cost, periodEnd, s.at, s.expires)
+	e.specs = appendDoubles(e.specs, s.cost, periodEnd, s.at, s.expires, s.holder)
 	index := uint16(len(e.specIndex) + 1)
 	e.specIndex[*s] = index
 	return index

@@ -229,6 +229,9 @@ func replayable(ops []op, d engine.Decision) (denier int, age time.Duration, ok 
 		if o.cost < 0 || charged && (!aligned || r.Used <= r.Limit) {
 			return 0, 0, false
 		}
+		if !r.Allowed && !o.shadow && algorithm.Of(o.limit.Algorithm).HasSlots {
+			return 0, 0, false
+		}
 		if aligned {
 			age = min(age, r.Reset)
 		}

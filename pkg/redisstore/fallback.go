@@ -86,6 +86,9 @@ func (s *Store) decideLocally(ctx context.Context, checks []engine.Check, unreac
 		if !d.Allowed && shares[n].Charge != engine.ChargeAlways {
 			shares[n].Charge = engine.ChargeNever // Another shard has denied the request.
 		}
+		if algorithm.Of(shares[n].Limit.Algorithm).HasSlots {
+			shares[n].Charge = engine.ChargeNever // Its report may reach another process, and never free it.
+		}
 	}
 	s.lastLocal.Store(s.now().UnixMicro())
 	local, err := s.local.Decide(ctx, shares)

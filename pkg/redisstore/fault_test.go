@@ -209,7 +209,7 @@ func TestReplicasDivideTheLocalLimit(t *testing.T) {
 	if passed != 4 {
 		t.Errorf("%d passed, want a third of 10, rounded up", passed)
 	}
-	for _, algorithm := range storetest.Algorithms {
+	for _, algorithm := range storetest.Rates {
 		costly := hourly(algorithm, "bob", 10)
 		costly.Cost = 5
 		testenv.Equal(t, "a cost above the share passes once",

@@ -35,6 +35,7 @@ type spec struct {
 	cost   int64
 	charge engine.Charge
 	shadow bool
+	holder int64
 	// halved gives the counter room only up to half of its capacity.
 	halved bool
 	// For a refund that undoes a charge: when that was made, and when it
@@ -76,6 +77,7 @@ func appendOps(ops []op, checks []engine.Check) []op {
 				cost:   min(max(c.Cost, -engine.MaxCount), engine.MaxCount),
 				charge: c.Charge,
 				shadow: c.Shadow,
+				holder: c.Holder,
 			},
 		})
 	}

@@ -53,7 +53,7 @@ func drawNumbers(t *rapid.T, l engine.Limit) engine.Limit {
 		if l.Period != engine.NoPeriod {
 			l.Location = proptest.Pick(t, "time zone", zones...)
 		}
-	case engine.SlidingLog:
+	case engine.SlidingLog, engine.InFlight:
 		l.Count = min(l.Count, 200)
 	case engine.TokenBucket:
 		l.Burst = min(l.Count, 1) * proptest.Pick[int64](t, "burst", 0, 2, 10, engine.MaxCount)
@@ -76,7 +76,10 @@ func drawRequest(t *rapid.T, rules []rule) []engine.Check {
 			Charge: proptest.Pick(t, "charge", engine.ChargeIfRoom, engine.ChargeIfRoom, engine.ChargeAlways,
 				engine.ChargeIfAllowed, engine.ChargeNever),
 		}
-		if limit.Algorithm == engine.SlidingLog {
+		if limit.Algorithm == engine.InFlight {
+			checks[i].Holder = proptest.Pick[int64](t, "holder", 1, 0, 256, engine.MaxCount)
+		}
+		if limit.Algorithm == engine.SlidingLog || limit.Algorithm == engine.InFlight {
 			checks[i].Cost = min(checks[i].Cost, 80) // The model is slow on long logs.
 		}
 	}

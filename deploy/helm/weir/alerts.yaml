@@ -42,7 +42,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "Amounts for {{ $labels.domain }} are not reaching a meter, so it limits nothing. The log says which."
+          summary: "Reports for {{ $labels.domain }} are not reaching a rule that needs them. The log says which."
 
       - alert: WeirDenyingMostRequests
         expr: sum by (domain) (rate(weir_requests_total{result="denied"}[5m])) / sum by (domain) (rate(weir_requests_total[5m])) > 0.5

@@ -72,3 +72,19 @@ reply: {status: 503, content_type: text/plain, body: "${code} ${message} ${rule}
 rules:
   - {name: a, limits: 1/s, reply: problem, match: {route: r, service: s, consumer: c, group: g}}
   - {name: b, limits: 1/s, reply: {body: "${limit} ${retry_after} ${reset_at}"}}
+---
+domain: more
+ignore_path_case: true
+ignore_path_parameters: true
+ipv4_prefix: 24
+upstream_headers: true
+rules:
+  - name: a
+    id: b
+    ipv4_prefix: 16
+    match: {agent: {regex: bot}, user: {not: "*"}, query.format: csv}
+    except: [{method: GET}]
+    count: {status: [401, 5xx]}
+    limits: [5/10m, {concurrent: 2, timeout: 10m}]
+    ban: {after: 3/10m, for: 1h}
+  - {name: c, count: {status: {not: 5xx}}, limits: 1/s}

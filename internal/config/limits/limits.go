@@ -35,7 +35,7 @@ func LoadTuning(s yamlfile.Source, f yamlfile.Fields) (t Tuning) {
 	}
 	if n := f.Get("algorithm"); n != nil {
 		t.given = true
-		t.algorithm = yamlfile.Choose(s, n, "algorithm", t.algorithm, algorithm.All[engine.Algorithm]()...)
+		t.algorithm = yamlfile.Choose(s, n, "algorithm", t.algorithm, algorithm.Rates[engine.Algorithm]()...)
 	}
 	return t
 }
@@ -79,9 +79,8 @@ func Fallback(s yamlfile.Source, f yamlfile.Fields, otherwise engine.Fallback) e
 		engine.FallbackLocal, engine.FallbackAllow, engine.FallbackDeny, engine.FallbackError)
 }
 
-// Headers reads the list of header styles.
-func Headers(s yamlfile.Source, f yamlfile.Fields, otherwise ...rules.HeaderStyle) (styles []rules.HeaderStyle) {
-	n := f.Get("headers")
+// HeaderStyles reads the list under "headers".
+func HeaderStyles(s yamlfile.Source, n *yaml.Node, otherwise ...rules.HeaderStyle) (styles []rules.HeaderStyle) {
 	if n == nil {
 		return otherwise
 	}

@@ -47,7 +47,7 @@ func pathAdvice(pattern string) string {
 			"write a plain {name}, a list of paths, or ** for any rest"
 	case regexSyntax.MatchString(pattern):
 		return "is not a regular expression; write * within a segment, a final ** for any rest, " +
-			"and a list for alternatives"
+			"a list for alternatives, or {regex: PATTERN}"
 	}
 	return ""
 }
@@ -59,21 +59,36 @@ func valueAdvice(attribute, value string) string {
 	hasAlternatives := strings.Contains(value, "|") && attribute != rules.AttrUser // Auth0's users have a bar.
 	switch {
 	case negation.MatchString(value):
-		return "is matched exactly, not as a negation; to spare some requests, exempt them, " +
-			"or give them a rule with limits: unlimited that replaces this one"
+		return "is matched exactly, not as a negation; write {not: VALUE}"
 	case attribute == rules.AttrMethod && (strings.EqualFold(value, "any") || strings.EqualFold(value, "all")):
 		return "is taken as a method's name; for every method, leave method out"
 	case attribute == rules.AttrHost && strings.HasPrefix(value, "."):
 		return "is matched exactly; for subdomains, start it with *."
 	case attribute == rules.AttrHost && strings.HasPrefix(value, "["): // An IPv6 address.
 	case looksLikeRegex, strings.HasPrefix(value, "~"):
-		return "is not a regular expression; list the values, such as [a, b]"
+		return "is not a regular expression; list the values, or write {regex: PATTERN}"
 	case hasAlternatives, spacedList.MatchString(value):
 		return "is one value; for several, write a list such as [a, b]"
 	case isRange:
 		return "is matched exactly; only ip takes a range, so match on ip"
 	case strings.Contains(value, "*") && attribute != rules.AttrHost:
-		return "is matched exactly; a * is a wildcard only by itself, or in path and host"
+		return "is matched exactly; a * is a wildcard only by itself, or in path and host, so write {regex: PATTERN}"
+	}
+	return ""
+}
+
+var slashedRegex = regexp.MustCompile(`^/.+/[imsg]+$`)
+
+func regexAdvice(attribute, source string) string {
+	switch {
+	case strings.Contains(source, "\b"):
+		return `has a backspace, which is what \b means within double quotes; use single quotes`
+	case attribute == rules.AttrPath && strings.Contains(source, `\?`):
+		return "sees no query; match on query.NAME"
+	case attribute == rules.AttrPath && len(source) > len("^/$") && strings.HasSuffix(source, "/$"):
+		return "sees no trailing slash, so leave that out"
+	case attribute != rules.AttrPath && slashedRegex.MatchString(source):
+		return "has its slashes and flags matched as text; leave them out, and start with (?i) to ignore case"
 	}
 	return ""
 }

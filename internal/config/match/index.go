@@ -117,6 +117,9 @@ func (x *Index) First(r *Request) (number int, found bool) {
 // Matcher returns the matcher with a number.
 func (x *Index) Matcher(number int) Matcher { return x.matchers[number] }
 
+// Matchers returns them all, by number.
+func (x *Index) Matchers() []Matcher { return x.matchers }
+
 // Covers reports whether one of the matchers surely meets every request that m
 // does. It tries only those that one such request meets.
 func (x *Index) Covers(m Matcher) bool {

@@ -22,13 +22,13 @@ func TestIndexMissesNoMatcher(t *testing.T) {
 		fmt.Fprintf(&text, "---\n{%s%s%s%s}\n",
 			pick("", "path: /a,", "path: /a/**,", "path: '/{x}/b',", "path: [/b/b*, /a/*/c],", "path: /**,",
 				"path: /,"),
-			pick("", "", "user: u,", "user: [u, v],", "user: '*',"),
+			pick("", "", "user: u,", "user: [u, v],", "user: '*',", "user: {not: u},", "user: [w, {regex: v}],"),
 			pick("", "", "ip: 10.0.0.0/8,", "ip: [10.1.0.0/16, '::/0'],", "ip: '*',"),
 			pick("", "", "host: '*.x',", "host: [a.x, b],"))
 	}
 	var matchers []Matcher
 	reader := yamlfile.NewReader(func(s yamlfile.Source, n *yaml.Node) {
-		matchers = append(matchers, Load(s, n, "match"))
+		matchers = append(matchers, Load(s, n, "match", PathStyle{}))
 	})
 	reader.Read("matches", []byte(text.String()))
 	testenv.Must(t, reader.Err())

@@ -3,9 +3,32 @@ package match
 import (
 	"net/url"
 	"path"
+	"regexp"
 	"strconv"
 	"strings"
 )
+
+// A PathStyle is what an upstream overlooks in a path.
+type PathStyle struct{ IgnoreCase, IgnoreParameters bool }
+
+// decode returns normalised text as it is compared.
+func (s PathStyle) decode(text string) string {
+	if s.IgnoreCase {
+		return fold(unescape(text))
+	}
+	return unescape(text)
+}
+
+var pathParameters = regexp.MustCompile(`;[^/#]*`)
+
+// strip is done before anything else, as in Tomcat, where /a/..;x/b is /b.
+func (s PathStyle) strip(target string) string {
+	if !s.IgnoreParameters || !strings.Contains(target, ";") {
+		return target
+	}
+	path, _, _ := strings.Cut(target, "?")
+	return pathParameters.ReplaceAllLiteralString(path, "") + target[len(path):]
+}
 
 // normalisePath returns the one spelling that all spellings of a request
 // target share: no query, fragment, dot segments, or repeated or trailing

@@ -14,7 +14,7 @@ type PathPattern struct {
 	anyRest  bool
 }
 
-func parsePathPattern(text string) (*PathPattern, error) {
+func parsePathPattern(text string, style PathStyle) (*PathPattern, error) {
 	switch {
 	case text == "*" || text == "**":
 		return &PathPattern{anyRest: true}, nil
@@ -22,6 +22,8 @@ func parsePathPattern(text string) (*PathPattern, error) {
 		return nil, errors.New("a path that starts with /")
 	case strings.ContainsAny(text, "?#"):
 		return nil, errors.New("a path with no query or fragment, since requests lose theirs before matching")
+	case style.IgnoreParameters && strings.Contains(text, ";"):
+		return nil, errors.New("a path with no ;parameters, since under ignore_path_parameters requests lose theirs")
 	}
 	p := &PathPattern{captures: map[string]int{}}
 	for i, segment := range appendSegments(nil, normalisePath(text)) {
@@ -44,7 +46,7 @@ func parsePathPattern(text string) (*PathPattern, error) {
 		}
 		pieces := NewGlob(segment)
 		for i := range pieces {
-			pieces[i] = unescape(pieces[i]) // So %2A is a star that is no wildcard.
+			pieces[i] = style.decode(pieces[i]) // So %2A is a star that is no wildcard.
 		}
 		p.segments = append(p.segments, pieces)
 	}
@@ -72,15 +74,23 @@ func (p *PathPattern) example() []string {
 	return segments
 }
 
-// Capture returns the segment of a matching request that {name} stands for.
-// The pattern may be nil.
-func (p *PathPattern) Capture(name string, r *Request) (segment string, ok bool) {
-	if p == nil {
-		return "", false
+// A Captor is the pattern or the regex that a path met. The zero value is neither.
+type Captor struct {
+	pattern *PathPattern
+	regex   *regex
+}
+
+// Capture returns the part of the request's path that name stands for. A regex's may be empty.
+func (c Captor) Capture(name string, r *Request) (part string, ok bool) {
+	switch {
+	case c.pattern != nil:
+		if i, ok := c.pattern.captures[name]; ok {
+			return r.segments[i], true
+		}
+	case c.regex != nil:
+		if i := c.regex.SubexpIndex(name); i >= 0 {
+			return strings.ReplaceAll(c.regex.FindStringSubmatch(r.pathForRegex())[i], "%2F", "/"), true
+		}
 	}
-	i, ok := p.captures[name]
-	if !ok {
-		return "", false
-	}
-	return r.segments[i], true
+	return "", false
 }

@@ -17,16 +17,31 @@ type Request struct {
 	target   string     // the path as it was sent
 	addr     netip.Addr // invalid unless IP is an address
 	segments []string   // of Path, decoded
+	style    PathStyle
+	query    Query
+
+	// These spare regexes from doing the same work again, and count the rest.
+	regexPath string
+	folds     []foldedValue
+	longSteps int
 
 	candidates []int // an Index's scratch space
 }
 
-// Needs says which of the attributes that take work to normalise are read at all.
-type Needs struct{ Host, Path bool }
+type foldedValue struct{ value, folded string }
+
+// Needs says which of the attributes that take work to normalise are read at all, and how.
+type Needs struct {
+	Host, Path bool
+	PathStyle
+}
 
 // Read replaces the contents of r, whose buffers it reuses. The first value of a key wins.
 func (r *Request) Read(call *rules.Call, needs Needs) {
-	*r = Request{call: call, segments: r.segments[:0], candidates: r.candidates[:0]}
+	*r = Request{
+		call: call, style: needs.PathStyle,
+		segments: r.segments[:0], candidates: r.candidates[:0], folds: r.folds[:0],
+	}
 	for i := range call.Descriptors {
 		for _, e := range call.Descriptors[i].Entries {
 			if field := r.field(e.Key); field != nil && *field == "" {
@@ -39,7 +54,7 @@ func (r *Request) Read(call *rules.Call, needs Needs) {
 		r.Host = normaliseHost(r.Host)
 	}
 	if needs.Path && r.Path != "" {
-		r.target = r.Path
+		r.target = r.style.strip(r.Path)
 		r.SetPath(normalisePath(r.target))
 	}
 	if r.IP != "" {
@@ -50,16 +65,51 @@ func (r *Request) Read(call *rules.Call, needs Needs) {
 // SetPath takes one of the path's readings.
 func (r *Request) SetPath(path string) {
 	r.Path = path
+	r.regexPath = ""
 	r.segments = appendSegments(r.segments[:0], path)
-	if strings.Contains(path, "%") {
+	if r.style.IgnoreCase || strings.Contains(path, "%") {
 		for i, segment := range r.segments {
-			r.segments[i] = unescape(segment)
+			r.segments[i] = r.style.decode(segment)
 		}
 	}
 }
 
 // DecodedPath returns Path with no escapes.
-func (r *Request) DecodedPath() string { return unescape(r.Path) }
+func (r *Request) DecodedPath() string { return r.style.decode(r.Path) }
+
+// pathForRegex is DecodedPath, but for a slash within a segment, which is %2F.
+func (r *Request) pathForRegex() string {
+	if r.regexPath == "" {
+		parts := strings.Split(r.Path, "%2F")
+		for i := range parts {
+			parts[i] = r.style.decode(parts[i])
+		}
+		r.regexPath = strings.Join(parts, "%2F")
+	}
+	return r.regexPath
+}
+
+func (r *Request) folded(value string) string {
+	const maxFolds = 8
+	for _, f := range r.folds {
+		if f.value == value {
+			return f.folded
+		}
+	}
+	if len(r.folds) == maxFolds {
+		r.folds = r.folds[:0]
+	}
+	r.folds = append(r.folds, foldedValue{value, fold(value)})
+	return r.folds[len(r.folds)-1].folded
+}
+
+// Err reports that matching was cut short, so that the request must be refused.
+func (r *Request) Err() error {
+	if r.longSteps > maxLongSteps {
+		return errLongForRegex
+	}
+	return nil
+}
 
 // WellKnown lists the names that have a meaning of their own in a policy.
 var WellKnown = []string{
@@ -93,6 +143,16 @@ func (r *Request) Get(name string) string {
 	if field := r.field(name); field != nil {
 		return *field
 	}
+	for _, e := range r.query {
+		if e.Key == name {
+			return e.Value
+		}
+	}
+	return r.sent(name)
+}
+
+// sent is Get for what the gateway itself sent.
+func (r *Request) sent(name string) string {
 	for i := range r.call.Descriptors {
 		for _, e := range r.call.Descriptors[i].Entries {
 			if e.Key == name && e.Value != "" {
@@ -114,11 +174,16 @@ func (r *Request) groups(yield func(string) bool) {
 	}
 }
 
-// CountedIP returns the address as it is counted: an IPv6 one by its prefix.
-func (r *Request) CountedIP(ipv6Prefix int) string {
+// Prefixes are how many bits of an address are counted.
+type Prefixes struct{ IPv4, IPv6 int }
+
+// CountedIP returns the address as it is counted.
+func (r *Request) CountedIP(bits Prefixes) string {
 	switch {
 	case r.addr.Is6():
-		return netip.PrefixFrom(r.addr, ipv6Prefix).Masked().String()
+		return netip.PrefixFrom(r.addr, bits.IPv6).Masked().String()
+	case r.addr.Is4() && bits.IPv4 < r.addr.BitLen():
+		return netip.PrefixFrom(r.addr, bits.IPv4).Masked().String()
 	case r.addr.Is4() && strings.Contains(r.IP, ":"):
 		return r.addr.String()
 	}

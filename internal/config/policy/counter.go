@@ -34,7 +34,7 @@ func (pl *planner) counterFor(m *metRule) counter {
 				continue
 			}
 			key = rules.AttrIP
-			value = pl.CountedIP(m.ipv6Prefix)
+			value = pl.CountedIP(m.prefixes)
 			if value == "" {
 				return counter{scope: engine.ScopeEveryone}
 			}
@@ -48,6 +48,8 @@ func (pl *planner) counterFor(m *metRule) counter {
 	switch {
 	case len(others) == 0 && own.subject == "":
 		return counter{scope: engine.ScopeEveryone}
+	case own.subject == "" && len(m.by) == 1 && m.by[0].name == rules.AttrConsumer:
+		return counter{subject: string(others), scope: engine.ScopeClient}
 	case own.subject == "":
 		return counter{subject: string(others), scope: engine.ScopeGroup}
 	case len(others) > 0:
@@ -67,7 +69,7 @@ func (pl *planner) valueOf(m *metRule, part byPart) (key, value string) {
 	case part.name == rules.AttrClient && pl.APIKey != "":
 		return rules.AttrAPIKey, pl.APIKey
 	case part.name == rules.AttrClient, part.name == rules.AttrIP:
-		return rules.AttrIP, pl.CountedIP(m.ipv6Prefix)
+		return rules.AttrIP, pl.CountedIP(m.prefixes)
 	case part.name == rules.AttrGroup:
 		return rules.AttrGroup, m.match.On(rules.AttrGroup).FirstGroup(&pl.Request)
 	case part.name == rules.AttrPath:

@@ -66,6 +66,8 @@ func (pl *planner) whyNot(r *rule, m *metRule) string {
 	switch failed, _ := r.match.Match(&pl.Request); {
 	case m == nil && failed != nil:
 		return failed.Failure(&pl.Request)
+	case m == nil && r.exceptionFor(&pl.Request) != nil:
+		return fmt.Sprintf("it makes an exception where %v", r.exceptionFor(&pl.Request))
 	case m == nil:
 		return "the request is exempt"
 	case m.replacer != nil:

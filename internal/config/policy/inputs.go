@@ -3,6 +3,7 @@ package policy
 import (
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/config/yamlfile"
@@ -41,7 +42,7 @@ func newMentions() mentions {
 type firstPlaces map[string]yamlfile.Place
 
 func (f firstPlaces) note(name string, at yamlfile.Place) {
-	if first, seen := f[name]; !seen || at.Line < first.Line {
+	if first, seen := f[name]; !seen || at.File == first.File && at.Line < first.Line {
 		f[name] = at
 	}
 }
@@ -57,6 +58,7 @@ func (p *Policy) Inputs() Inputs {
 	}
 	for _, name := range p.Attributes() {
 		place, isRequired := required[name]
+		isRequired = isRequired && !strings.HasPrefix(name, rules.QueryPrefix) // The path has it.
 		if name != rules.AttrClient {
 			inputs.Attributes = append(inputs.Attributes,
 				Input{Name: name, Required: isRequired, Place: place, Counted: p.mentions.counted[name]})
@@ -72,9 +74,11 @@ func (p *Policy) Inputs() Inputs {
 func (p *Policy) ValuesOf(attribute string) []string {
 	var all []string
 	for _, m := range p.matchers {
-		if c := m.On(attribute); c != nil {
-			values, _ := c.Values()
-			all = append(all, values...)
+		for _, c := range m {
+			if c.Attribute == attribute {
+				values, _ := c.Values()
+				all = append(all, values...)
+			}
 		}
 	}
 	slices.Sort(all)

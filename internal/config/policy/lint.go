@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/weir-limiter/weir/internal/config/match"
 	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
@@ -36,7 +37,7 @@ func (l *loader) lint() {
 	slices.Sort(tiers)
 	linter := linter{loader: l, allTiers: slices.Compact(tiers)}
 	for _, r := range l.rules {
-		if len(r.match) == 0 {
+		if len(r.match)+len(r.except) == 0 {
 			linter.everywhere = append(linter.everywhere, r.costLimits()...)
 		}
 	}
@@ -49,6 +50,9 @@ func (l *loader) lint() {
 func (l linter) lintRule(r *rule) {
 	if l.exempt.Covers(r.match) {
 		l.WarnAt(r.place, "rule %q can never match: every request that it describes is exempt", r.Name)
+	}
+	if slices.ContainsFunc(r.except, func(m match.Matcher) bool { return m.Covers(r.match) }) {
+		l.WarnAt(r.place, "rule %q can never match: its except covers every request that it describes", r.Name)
 	}
 	missing := l.tiersWithNoLimit(r)
 	if len(r.limits) > 0 && len(missing) > 0 {
@@ -65,7 +69,7 @@ func (l linter) lintRule(r *rule) {
 			l.WarnAt(r.place,
 				"rule %q has no limits, so it does not replace %q; write limits: unlimited to lift that rule",
 				r.Name, other.Name)
-		case !r.Shadow && len(missing) == 0 && r.match.Covers(other.match):
+		case !r.Shadow && len(missing)+len(r.except) == 0 && r.match.Covers(other.match):
 			l.WarnAt(other.place, "rule %q can never match by itself: rule %q always replaces it", other.Name, r.Name)
 		}
 	}
@@ -87,7 +91,7 @@ func (l linter) tiersWithNoLimit(r *rule) (missing []string) {
 	}
 	for _, tier := range tiers {
 		switch {
-		case r.limits[tier] != nil:
+		case r.limits[tier] != nil, r.leavesOut(tier):
 		case len(missing) == maxNamed:
 			return append(missing, "…")
 		default:
@@ -95,6 +99,17 @@ func (l linter) tiersWithNoLimit(r *rule) (missing []string) {
 		}
 	}
 	return missing
+}
+
+// leavesOut reports whether the rule says that it is not for a tier.
+func (r *rule) leavesOut(tier string) bool {
+	lists := func(c *match.Condition) bool {
+		tiers, _ := c.Values()
+		return c.Attribute == rules.AttrTier && slices.Contains(tiers, tier)
+	}
+	isForTier := func(m match.Matcher) bool { return len(m) == 1 && !m[0].IsNegated() && lists(m[0]) }
+	return slices.ContainsFunc(r.match, func(c *match.Condition) bool { return c.IsNegated() && lists(c) }) ||
+		slices.ContainsFunc(r.except, isForTier)
 }
 
 // tiersShareACounter reports whether callers of different tiers draw on one
@@ -119,9 +134,10 @@ func (r *rule) tiersShareACounter() bool {
 
 // costLimits returns the rule's limits that a cost is charged to, the smallest first.
 func (r *rule) costLimits() (found []ruleLimit) {
+	isChargedAtOnce := r.Meter == "" && rules.DetailsOf(&r.Rule).Count == nil
 	for _, tierLimits := range r.limits {
 		for _, c := range tierLimits {
-			if r.Meter == "" && c.role.CanDeny() && c.Limit.Count > 0 {
+			if isChargedAtOnce && !c.hasSlots() && c.role.CanDeny() && c.Limit.Count > 0 {
 				maxCost := cmp.Or(c.Limit.Burst, c.Limit.Count)
 				found = append(found, ruleLimit{rule: r, limit: c.Limit, maxCost: maxCost})
 			}

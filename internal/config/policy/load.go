@@ -1,8 +1,10 @@
 package policy
 
 import (
+	"iter"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 
 	"gopkg.in/yaml.v3"
@@ -18,65 +20,114 @@ import (
 
 // Keys are those of a policy's top level.
 var Keys = []string{
-	"domain", "default_tier", "on_store_failure", "headers", "reply", "ipv6_prefix", "exempt", "assign", "rules",
+	"domain", "default_tier", "on_store_failure", "headers", "reply", "ipv4_prefix", "ipv6_prefix",
+	"ignore_path_case", "ignore_path_parameters", "upstream_headers", "exempt", "assign", "rules",
 }
 
 var assignKeys = []string{"tier", "match"}
 
-const defaultIPv6Prefix = 64
+var defaultPrefixes = match.Prefixes{IPv4: 32, IPv6: 64}
 
 // A loader builds one policy.
 type loader struct {
+	// Source is the document being read. fallback and prefixes are its own.
 	yamlfile.Source
+	fallback engine.Fallback
+	prefixes match.Prefixes
+
 	*Policy
-	domain     *rules.Domain
-	fallback   engine.Fallback
-	ipv6Prefix int
-	byName     map[string]*rule
+	domain       *rules.Domain
+	byName, byID map[string]*rule
 	// tierNames and ruleNames are sorted. They are for use once the rules are loaded.
 	tierNames, ruleNames func() []string
 }
 
-// Load fills in a new domain from a policy.
-func Load(s yamlfile.Source, root *yaml.Node, domain *rules.Domain) {
-	mark := s.Mark()
-	top := s.Mapping(root, "a policy", Keys...)
-	if top.Get("rules") == nil && mark.Clean() {
-		s.Errorf(root, `the policy has no rules; expected a list under "rules"`)
+// Load fills in a new domain from the documents of a policy, of which there is one at least.
+func Load(documents []Document, domain *rules.Domain) {
+	mark := documents[0].Mark()
+	var parts []part
+	for _, d := range documents {
+		parts = append(parts, part{d.Source, d.Mapping(d.Root, "a policy", Keys...)})
+	}
+	if mark.Clean() && !slices.ContainsFunc(parts, hasRules) {
+		documents[0].Errorf(documents[0].Root, `the policy has no rules; expected a list under "rules"`)
 	}
 	l := &loader{
-		Source:   s,
-		Policy:   &Policy{tiers: map[string]string{}, attributes: map[string]bool{}, meters: map[string]bool{}},
-		domain:   domain,
-		fallback: limits.Fallback(s, top, engine.FallbackLocal),
-		byName:   map[string]*rule{},
+		Policy: &Policy{tiers: map[string]string{}, attributes: map[string]bool{}, meters: map[string]bool{}},
+		domain: domain,
+		byName: map[string]*rule{},
+		byID:   map[string]*rule{},
 	}
 	l.mentions = newMentions()
-	l.ipv6Prefix = l.prefixLength(top, defaultIPv6Prefix)
 	l.tierNames = sync.OnceValue(func() []string { return slices.Sorted(maps.Keys(l.tiers)) })
 	l.ruleNames = sync.OnceValue(func() []string { return slices.Sorted(maps.Keys(l.byName)) })
-	domain.Headers = limits.Headers(s, top, rules.HeadersRateLimit)
-	rules.SetDenialOf(domain, denial.Load(s, top.Get("reply"), denial.Usual))
 	rules.SetFormat(domain, l.Policy)
 
-	l.loadRules(s.List(top.Get("rules"), "rules"))
-	l.loadExempt(s.List(top.Get("exempt"), "exempt"))
-	l.loadAssign(s.List(top.Get("assign"), "assign"))
-	l.loadDefaultTier(top.Get("default_tier"))
-	if len(l.tiers) > 0 {
-		l.reads(rules.AttrTier)
-	}
-	l.needs = match.Needs{Host: l.attributes[rules.AttrHost], Path: l.attributes[rules.AttrPath]}
+	l.loadSettings(parts)
+	l.loadRules(parts)
+	l.loadExempt(parts)
+	l.loadAssign(parts)
+	l.loadDefaultTier(parts)
+	l.settleNeeds()
 	if mark.Clean() {
 		l.lint()
 	}
 }
 
-func (l *loader) prefixLength(f yamlfile.Fields, otherwise int) int {
-	if n := f.Get("ipv6_prefix"); n != nil {
-		return int(l.Number(n, "ipv6_prefix", 1, 128))
+func hasRules(p part) bool { return p.top.Get("rules") != nil }
+
+// loadSettings reads those that hold for the whole domain.
+func (l *loader) loadSettings(parts []part) {
+	s, headers := setting(parts, "headers")
+	l.domain.Headers = limits.HeaderStyles(s, headers, rules.HeadersRateLimit)
+	s, reply := setting(parts, "reply")
+	rules.SetDenialOf(l.domain, denial.Load(s, reply, denial.Usual))
+	l.denialStatus = rules.DenialOf(l.domain).Status
+	rules.SetTellsUpstream(l.domain, isSet(parts, "upstream_headers"))
+	l.needs.IgnoreCase = isSet(parts, "ignore_path_case")
+	l.needs.IgnoreParameters = isSet(parts, "ignore_path_parameters")
+}
+
+// each yields the items of a list in every part, and makes that part the loader's Source.
+func (l *loader) each(parts []part, key string) iter.Seq[*yaml.Node] {
+	return func(yield func(*yaml.Node) bool) {
+		for _, p := range parts {
+			l.Source = p.Source
+			l.fallback = limits.Fallback(p.Source, p.top, engine.FallbackLocal)
+			l.prefixes = l.loadPrefixes(p.top, defaultPrefixes)
+			for n := range l.Each(l.List(p.top.Get(key), key)) {
+				if !yield(n) {
+					return
+				}
+			}
+		}
 	}
-	return otherwise
+}
+
+func (l *loader) loadPrefixes(f yamlfile.Fields, bits match.Prefixes) match.Prefixes {
+	if n := f.Get("ipv4_prefix"); n != nil {
+		bits.IPv4 = int(l.Number(n, "ipv4_prefix", 1, 32))
+	}
+	if n := f.Get("ipv6_prefix"); n != nil {
+		bits.IPv6 = int(l.Number(n, "ipv6_prefix", 1, 128))
+	}
+	return bits
+}
+
+// settleNeeds works out what must be read of each request.
+func (l *loader) settleNeeds() {
+	if len(l.tiers) > 0 {
+		l.reads(rules.AttrTier)
+	}
+	for _, name := range l.Attributes() {
+		if strings.HasPrefix(name, rules.QueryPrefix) {
+			l.parameters = append(l.parameters, match.NewParameter(name, l.matchers, l.mentions.counted[name]))
+			l.reads(rules.AttrPath)
+			l.mentions.attributes.note(rules.AttrPath, l.mentions.attributes[name])
+		}
+	}
+	l.needs.Host = l.attributes[rules.AttrHost]
+	l.needs.Path = l.attributes[rules.AttrPath]
 }
 
 // reads notes that the policy reads an attribute.
@@ -91,7 +142,7 @@ func (l *loader) reads(attribute string) {
 
 // loadMatcher also notes what the matcher reads.
 func (l *loader) loadMatcher(n *yaml.Node, what string) match.Matcher {
-	m := match.Load(l.Source, n, what)
+	m := match.Load(l.Source, n, what, l.needs.PathStyle)
 	l.matchers = append(l.matchers, m)
 	for _, c := range m {
 		l.attributes[c.Attribute] = true
@@ -105,7 +156,10 @@ func (l *loader) loadMatcher(n *yaml.Node, what string) match.Matcher {
 // nameTiers is for a matcher that sees the request's final tier. The gateway may
 // give any tier that it lists.
 func (l *loader) nameTiers(m match.Matcher, n *yaml.Node) {
-	if c := m.On(rules.AttrTier); c != nil {
+	for _, c := range m {
+		if c.Attribute != rules.AttrTier {
+			continue
+		}
 		tiers, _ := c.Values()
 		for _, tier := range tiers {
 			l.nameTier(tier, n)
@@ -120,8 +174,9 @@ func (l *loader) nameTier(tier string, n *yaml.Node) {
 
 func (l *loader) isTier(name string) bool { return l.tiers[name] != "" || name == anonymousTier }
 
-func (l *loader) loadDefaultTier(n *yaml.Node) {
-	if n == nil {
+func (l *loader) loadDefaultTier(parts []part) {
+	var n *yaml.Node
+	if l.Source, n = setting(parts, "default_tier"); n == nil {
 		return
 	}
 	l.reads(rules.AttrClient)
@@ -133,22 +188,31 @@ func (l *loader) loadDefaultTier(n *yaml.Node) {
 	}
 }
 
-func (l *loader) loadExempt(entries []*yaml.Node) {
+func (l *loader) loadExempt(parts []part) {
 	var matchers []match.Matcher
-	for n := range l.Each(entries) {
-		if n.Kind == yaml.MappingNode && len(n.Content) == 0 {
-			l.Errorf(n, "an empty exemption would exempt every request; expected attributes such as {path: /health}")
-		}
-		m := l.loadMatcher(n, "an exemption")
-		l.nameTiers(m, n)
-		matchers = append(matchers, m)
+	for n := range l.each(parts, "exempt") {
+		matchers = append(matchers, l.loadWayOut(n, "exemption", "exempt"))
 	}
 	l.exempt = match.NewIndex(matchers)
 }
 
-func (l *loader) loadAssign(entries []*yaml.Node) {
+// loadWayOut reads a match that lifts limits.
+func (l *loader) loadWayOut(n *yaml.Node, noun, verb string) match.Matcher {
+	if n.Kind == yaml.MappingNode && len(n.Content) == 0 {
+		l.Errorf(n, "an empty %s would %s every request; expected attributes such as {path: /health}", noun, verb)
+	}
+	m := l.loadMatcher(n, "an "+noun)
+	l.nameTiers(m, n)
+	if attribute := m.MetByOmitting(); attribute != "" {
+		l.Warnf(n, "a client can meet this %s by leaving out its %s; list what is to be let off instead",
+			noun, yamlfile.QuoteChoice(attribute, match.WellKnown))
+	}
+	return m
+}
+
+func (l *loader) loadAssign(parts []part) {
 	var matchers []match.Matcher
-	for n := range l.Each(entries) {
+	for n := range l.each(parts, "assign") {
 		mark := l.Mark()
 		f := l.Mapping(n, "an assignment", assignKeys...)
 		if f.Get("tier") == nil || f.Get("match") == nil {
@@ -163,7 +227,7 @@ func (l *loader) loadAssign(entries []*yaml.Node) {
 				secret.Quote(tier), yamlfile.ExpectedOneOf(tier, l.tierNames()))
 		}
 		m := l.loadMatcher(f.Get("match"), "match")
-		if m.On(rules.AttrTier) != nil { // Here it is the gateway's.
+		if slices.ContainsFunc(m, isOnTier) { // Here it is the gateway's.
 			l.mentions.attributes.note(rules.AttrTier, l.PlaceOf(n))
 		}
 		matchers = append(matchers, m)
@@ -171,3 +235,5 @@ func (l *loader) loadAssign(entries []*yaml.Node) {
 	}
 	l.assign = match.NewIndex(matchers)
 }
+
+func isOnTier(c *match.Condition) bool { return c.Attribute == rules.AttrTier }

@@ -16,14 +16,14 @@ import (
 )
 
 var (
-	rateKeys  = append([]string{"rate"}, limits.TuningKeys...)
-	quotaKeys = []string{"quota", "timezone", "overage"}
-	limitKeys = slices.Concat(rateKeys, quotaKeys)
+	rateKeys       = append([]string{"rate"}, limits.TuningKeys...)
+	quotaKeys      = []string{"quota", "timezone", "overage"}
+	concurrentKeys = []string{"concurrent", "timeout"}
+	limitKeys      = slices.Concat(rateKeys, quotaKeys, concurrentKeys)
 )
 
 // loadTiers reads a rule's "limits" and "tiers".
-func (l *loader) loadTiers(r *rule, f yamlfile.Fields) {
-	fallback := limits.Fallback(l.Source, f, l.fallback)
+func (l *loader) loadTiers(r *rule, f yamlfile.Fields, fallback engine.Fallback) {
 	if n := f.Get("limits"); n != nil {
 		l.setLimits(r, otherTiers, l.loadLimits(n, "limits"), fallback)
 	}
@@ -36,7 +36,6 @@ func (l *loader) loadTiers(r *rule, f yamlfile.Fields) {
 	}
 }
 
-// setLimits gives one tier's limits what they take from their rule.
 func (l *loader) setLimits(r *rule, tier string, loaded []limit, fallback engine.Fallback) {
 	r.limits[tier] = loaded
 	r.Limits[tier] = []engine.Limit{}
@@ -44,26 +43,32 @@ func (l *loader) setLimits(r *rule, tier string, loaded []limit, fallback engine
 	for i := range loaded {
 		c := &loaded[i]
 		r.Limits[tier] = append(r.Limits[tier], c.Limit)
-
-		// The tier is not in the name, so a change of tier keeps what was used.
-		c.Name = rules.Escape(l.domain.Name) + "," + rules.Escape(r.Name)
+		l.adopt(r, c, fallback)
 		key := c.Key()
 		seen[key]++
 		if seen[key] > 1 {
 			c.Name += fmt.Sprintf(",%d", seen[key]) // Otherwise two limits would share a counter.
 		}
+		if c.hasSlots() {
+			rules.DetailsOf(&r.Rule).HasSlots = true
+		}
+	}
+}
 
-		if r.Shadow && c.role == rules.Enforced {
-			c.role = rules.Shadow
-		}
-		switch {
-		case r.Shadow:
-			c.OnFailure = engine.FallbackAllow
-		case c.role == rules.Overage && fallback == engine.FallbackDeny:
-			c.OnFailure = engine.FallbackLocal // It never denies, so it must not outrank rules that would.
-		default:
-			c.OnFailure = fallback
-		}
+// adopt gives a limit what it takes from its rule.
+func (l *loader) adopt(r *rule, c *limit, fallback engine.Fallback) {
+	// The tier is not in the name, so a change of tier keeps what was used.
+	c.Name = rules.Escape(l.domain.Name) + "," + rules.Escape(r.id)
+	if r.Shadow && c.role == rules.Enforced {
+		c.role = rules.Shadow
+	}
+	switch {
+	case r.Shadow:
+		c.OnFailure = engine.FallbackAllow
+	case c.role == rules.Overage && fallback == engine.FallbackDeny:
+		c.OnFailure = engine.FallbackLocal // It never denies, so it must not outrank rules that would.
+	default:
+		c.OnFailure = fallback
 	}
 }
 
@@ -99,16 +104,18 @@ func (l *loader) loadLimit(n *yaml.Node) (loaded limit) {
 	case f.Get("quota") != nil:
 		return l.loadQuota(f)
 	case f.Get("rate") != nil:
-		count, unit, _ := l.loadCount(f, "rate", quotaKeys)
+		count, unit, _ := l.loadCount(f, "rate", rateKeys)
 		loaded.Limit = limits.LoadTuning(l.Source, f).Apply(engine.Limit{Count: count, Window: unit.Length})
+	case f.Get("concurrent") != nil:
+		return l.loadConcurrent(f)
 	case mark.Clean():
-		l.Errorf(n, "the limit has no rate or quota; expected one such as {rate: 100/minute}")
+		l.Errorf(n, "the limit has no rate, quota or concurrent; expected one such as {rate: 100/minute}")
 	}
 	return loaded
 }
 
 func (l *loader) loadQuota(f yamlfile.Fields) (loaded limit) {
-	count, unit, ok := l.loadCount(f, "quota", rateKeys)
+	count, unit, ok := l.loadCount(f, "quota", quotaKeys)
 	if ok && unit.Period == engine.NoPeriod {
 		l.Mismatch(f.Get("quota"), "quota", "a count per hour, day, week, month or year")
 	}
@@ -124,13 +131,18 @@ func (l *loader) loadQuota(f yamlfile.Fields) (loaded limit) {
 	return loaded
 }
 
-// loadCount reads the COUNT/PERIOD under kind, and refuses the keys of the other kind of limit.
-func (l *loader) loadCount(f yamlfile.Fields, kind string, foreign []string) (count int64, unit limits.Unit, ok bool) {
-	for _, key := range foreign {
-		if value := f.Get(key); value != nil {
-			l.Errorf(value, "%s does not go with %s; expected it in a limit of its own kind", key, kind)
+// refuseOthers reports the keys that belong to another kind of limit.
+func (l *loader) refuseOthers(f yamlfile.Fields, kind string, own []string) {
+	for _, field := range f {
+		if key := field.Key.Value; !slices.Contains(own, key) {
+			l.Errorf(field.Value, "%s does not go with %s; expected it in a limit of its own kind", key, kind)
 		}
 	}
+}
+
+// loadCount reads the COUNT/PERIOD under kind.
+func (l *loader) loadCount(f yamlfile.Fields, kind string, own []string) (count int64, unit limits.Unit, ok bool) {
+	l.refuseOthers(f, kind, own)
 	count, unit, err := limits.ParseRate(f.Get(kind).Value)
 	if err != nil {
 		l.Mismatch(f.Get(kind), kind, err.Error())

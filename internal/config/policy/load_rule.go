@@ -1,12 +1,15 @@
 package policy
 
 import (
+	"cmp"
+	"fmt"
 	"regexp"
 	"strings"
 
 	"gopkg.in/yaml.v3"
 
 	"github.com/weir-limiter/weir/internal/config/denial"
+	"github.com/weir-limiter/weir/internal/config/limits"
 	"github.com/weir-limiter/weir/internal/config/match"
 	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/config/secret"
@@ -15,14 +18,14 @@ import (
 )
 
 var ruleKeys = []string{
-	"name", "match", "by", "limits", "tiers", "replaces",
-	"shadow", "hidden", "cost", "meter", "on_store_failure", "ipv6_prefix", "reply",
+	"name", "id", "match", "except", "by", "limits", "tiers", "replaces", "count", "ban",
+	"shadow", "hidden", "cost", "meter", "on_store_failure", "ipv4_prefix", "ipv6_prefix", "reply",
 }
 
-func (l *loader) loadRules(entries []*yaml.Node) {
+func (l *loader) loadRules(parts []part) {
 	var matchers []match.Matcher
-	links := replacements{written: map[*rule]*yaml.Node{}, state: map[*rule]linkState{}}
-	for n := range l.Each(entries) {
+	links := replacements{written: map[*rule]Document{}, state: map[*rule]linkState{}}
+	for n := range l.each(parts, "rules") {
 		mark := l.Mark()
 		f := l.Mapping(n, "a rule", ruleKeys...)
 		switch {
@@ -36,7 +39,7 @@ func (l *loader) loadRules(entries []*yaml.Node) {
 		l.rules = append(l.rules, r)
 		l.domain.Rules = append(l.domain.Rules, &r.Rule)
 		matchers = append(matchers, r.match)
-		links.written[r] = f.Get("replaces")
+		links.written[r] = Document{l.Source, f.Get("replaces")}
 	}
 	for _, r := range l.rules {
 		l.loadReplaces(r, links)
@@ -55,17 +58,15 @@ func (l *loader) loadRule(n *yaml.Node, f yamlfile.Fields) *rule {
 			Shadow:    l.Boolean(f.Get("shadow"), "shadow"),
 			Hidden:    l.Boolean(f.Get("hidden"), "hidden"),
 		},
-		place:      l.PlaceOf(n),
-		ipv6Prefix: l.prefixLength(f, l.ipv6Prefix),
-		limits:     map[string][]limit{},
+		place:    l.PlaceOf(n),
+		id:       cmp.Or(l.Name(f.Get("id"), "id"), name),
+		prefixes: l.loadPrefixes(f, l.prefixes),
+		limits:   map[string][]limit{},
 	}
-	rules.SetDenialBy(&r.Rule, denial.Load(l.Source, f.Get("reply"), rules.DenialOf(l.domain)))
-	if first := l.byName[name]; first != nil {
-		l.Errorf(f.Get("name"), "rule name %q is already used on line %d; expected a name of its own",
-			name, first.place.Line)
-	} else if name != "" {
-		l.byName[name] = r
-	}
+	details := rules.DetailsOf(&r.Rule)
+	details.Place = r.place
+	details.Denial = denial.Load(l.Source, f.Get("reply"), rules.DenialOf(l.domain))
+	l.register(r, f)
 	if r.Meter != "" {
 		l.meters[r.Meter] = true
 		l.mentions.meters.note(r.Meter, l.PlaceOf(f.Get("meter")))
@@ -74,13 +75,50 @@ func (l *loader) loadRule(n *yaml.Node, f yamlfile.Fields) *rule {
 		r.match = l.loadMatcher(written, "match")
 		l.nameTiers(r.match, written)
 	}
+	if written := f.Get("except"); written != nil {
+		for item := range l.Each(yamlfile.Items(written)) {
+			r.except = append(r.except, l.loadWayOut(item, "exception", "skip"))
+		}
+	}
 	if cost := f.Get("cost"); cost != nil {
 		r.Cost = l.Number(cost, "cost", 0, engine.MaxCount)
 		r.HasCost = true
 	}
-	l.loadTiers(r, f)
+	fallback := limits.Fallback(l.Source, f, l.fallback)
+	l.loadTiers(r, f, fallback)
 	l.loadBy(r, f.Get("by"))
+	details.Count = l.loadCounted(r, f.Get("count"))
+	if details.Ban = l.loadBan(r, f.Get("ban")); details.Ban != nil {
+		r.ban = new(asGate(limit{Check: engine.Check{Limit: details.Ban.Limit()}, isBan: true}))
+		l.adopt(r, r.ban, fallback)
+		r.ban.Name += ",ban"
+	}
+	if details.HasSlots {
+		l.reads(rules.AttrRequestID)
+	}
 	return r
+}
+
+// register refuses a name or an id that another rule has.
+func (l *loader) register(r *rule, f yamlfile.Fields) {
+	where := func(other *rule) string {
+		if other.place.File == r.place.File {
+			return fmt.Sprint("on line ", other.place.Line)
+		}
+		return fmt.Sprint("at ", other.place)
+	}
+	switch {
+	case r.Name == "":
+	case l.byName[r.Name] != nil:
+		l.Errorf(f.Get("name"), "rule name %q is already used %s; expected a name of its own",
+			r.Name, where(l.byName[r.Name]))
+	case l.byID[r.id] != nil:
+		l.Errorf(cmp.Or(f.Get("id"), f.Get("name")), "the rule %s already counts under %q; expected an id of its own",
+			where(l.byID[r.id]), r.id)
+	default:
+		l.byName[r.Name] = r
+		l.byID[r.id] = r
+	}
 }
 
 func (l *loader) loadBy(r *rule, n *yaml.Node) {
@@ -114,8 +152,7 @@ var (
 func byAdvice(name string) string {
 	switch {
 	case prefixLength.MatchString(name):
-		return "is taken as an attribute of your own; write by: ip, with ipv6_prefix for IPv6 networks. " +
-			"For an IPv4 network, match on it and write by: []"
+		return "is taken as an attribute of your own; write by: ip, with ipv4_prefix or ipv6_prefix"
 	case strings.HasPrefix(name, "{"):
 		return "is taken as an attribute of your own; name a path's segment without its braces"
 	case attributeList.MatchString(name):
@@ -146,7 +183,7 @@ func (l *loader) addByPart(r *rule, part byPart, alwaysCaptured bool) {
 
 // replacements are the rules' "replaces" on their way to being loaded.
 type replacements struct {
-	written map[*rule]*yaml.Node
+	written map[*rule]Document
 	state   map[*rule]linkState
 }
 
@@ -160,19 +197,20 @@ const (
 
 // loadReplaces goes depth first, so a rule that is still linking closes a circle.
 func (l *loader) loadReplaces(r *rule, links replacements) {
-	if links.written[r] == nil || links.state[r] != unlinked {
+	written := links.written[r]
+	if written.Root == nil || links.state[r] != unlinked {
 		return
 	}
 	links.state[r] = linking
-	for item := range l.Each(yamlfile.Items(links.written[r])) {
-		name := l.Text(item, "replaces")
+	for item := range written.Each(yamlfile.Items(written.Root)) {
+		name := written.Text(item, "replaces")
 		switch other := l.byName[name]; {
 		case name == "":
 		case other == nil:
-			l.Errorf(item, "replaces names %s, which is not a rule; %s", secret.Quote(name),
+			written.Errorf(item, "replaces names %s, which is not a rule; %s", secret.Quote(name),
 				yamlfile.ExpectedOneOf(name, l.ruleNames()))
 		case links.state[other] == linking:
-			l.Errorf(item, "replacing %q makes rule %q replace itself, which would leave no limit", name, r.Name)
+			written.Errorf(item, "replacing %q makes rule %q replace itself, which would leave no limit", name, r.Name)
 		default:
 			r.replaces = append(r.replaces, other)
 			l.loadReplaces(other, links)

@@ -15,11 +15,14 @@ type planner struct {
 	*Policy
 	match.Request
 	spending
+	afterwards *rules.Afterwards
 
 	givenTier string // as the gateway sent it
-	// met holds the rules that the request met, under one reading of its path after another.
+	// met holds the rules that the request met, under one reading after another.
 	met  []metRule
 	uses []use
+	// firstOfQuery is where those that were met under the present reading of the query start.
+	firstOfQuery int
 	// matched reports that an exemption, or a rule for the request's tier, was met.
 	matched bool
 
@@ -31,7 +34,7 @@ type planner struct {
 // A metRule is a rule whose match a request met.
 type metRule struct {
 	*rule
-	path *match.PathPattern
+	path match.Captor
 	// reading is the path under which it was met.
 	reading string
 	// hasTier is false if the rule says nothing of the request's tier.
@@ -63,23 +66,31 @@ func (pl *planner) plan(p *Policy, call *rules.Call, b rules.Builder) error {
 	pl.Policy = p
 	pl.Read(call, p.needs)
 	pl.spending = spendingOf(call, p.meters)
+	pl.afterwards = rules.AfterwardsOf(b.Plan)
+	pl.afterwards.IsReport = pl.isStatusReport
 	pl.givenTier = pl.Tier
 	pl.met = pl.met[:0]
 	pl.uses = pl.uses[:0]
+	pl.firstOfQuery = 0
 	pl.matched = false
 	pl.caller = rules.Entry{}
 
-	readings, climbs, err := pl.OtherReadings()
+	others, err := pl.otherReadings()
 	if err != nil {
 		return err
 	}
 	b.Exempt = pl.planReading(false)
 	b.Tier = pl.Tier
-	if len(readings) > 0 {
-		b.Exempt = pl.planOtherReadings(readings, climbs) && b.Exempt
+	if others.count() > 0 {
+		b.Exempt = pl.planOtherReadings(others) && b.Exempt
 	}
 	b.Matched = pl.matched
-	if len(pl.uses) > engine.MaxChecks {
+	switch {
+	case pl.Err() != nil:
+		return pl.Err()
+	case len(pl.uses) > engine.MaxChecks && others.count() > 0:
+		return errManyReadings
+	case len(pl.uses) > engine.MaxChecks:
 		return fmt.Errorf("the request meets more than %d limits", engine.MaxChecks)
 	}
 	for i := range pl.uses {
@@ -87,12 +98,14 @@ func (pl *planner) plan(p *Policy, call *rules.Call, b rules.Builder) error {
 		if u.Cost == 0 && u.Limit.Count == 0 {
 			u.limit = asGate(u.limit) // A limit of zero denies even what is free.
 		}
-		b.Add(u.Check, u.role, rules.Match{Rule: &u.rule.Rule, Shared: u.Scope >= engine.ScopeGroup})
+		origin := rules.Match{Rule: &u.rule.Rule, Shared: u.Scope >= engine.ScopeGroup}
+		rules.SetIsBan(&origin, u.isBan)
+		b.Add(u.Check, u.role, origin)
 	}
 	return nil
 }
 
-// planReading adds the rules and uses for the request's path as it is now read.
+// planReading adds the rules and uses for the request as it is now read.
 // With keepCounters, a rule that an earlier reading met counts what it did then.
 func (pl *planner) planReading(keepCounters bool) (exempt bool) {
 	pl.Tier = pl.givenTier
@@ -104,7 +117,7 @@ func (pl *planner) planReading(keepCounters bool) (exempt bool) {
 
 	first := len(pl.met)
 	pl.meetRules()
-	earlier, met := pl.met[:first], pl.met[first:]
+	earlier, met := pl.met[pl.firstOfQuery:first], pl.met[first:]
 	for i := range met {
 		settleReplacer(met, i)
 		pl.matched = pl.matched || met[i].hasTier
@@ -119,12 +132,9 @@ func (pl *planner) planReading(keepCounters bool) (exempt bool) {
 		if keepCounters {
 			m.keepCounter(earlier)
 		}
-		switch {
-		case m.Meter != "":
-			pl.useMeter(m)
-		case m.Shadow && m.HasCost && (!costGiven || m.Cost > cost):
+		if m.Shadow && m.HasCost && (!costGiven || m.Cost > cost) {
 			pl.useLimits(m, m.Cost)
-		default:
+		} else {
 			pl.useLimits(m, cost)
 		}
 	}
@@ -135,7 +145,7 @@ func (pl *planner) meetRules() {
 	for _, number := range pl.ruleIndex.Candidates(&pl.Request) {
 		r := pl.rules[number]
 		failed, path := r.match.Match(&pl.Request)
-		if failed != nil {
+		if failed != nil || r.exceptionFor(&pl.Request) != nil {
 			continue
 		}
 		limits, hasTier := r.limits[pl.Tier]
@@ -189,27 +199,30 @@ func (pl *planner) use(m *metRule, l limit) {
 }
 
 func (pl *planner) useLimits(m *metRule, cost int64) {
-	if !pl.isRequest {
-		return
-	}
-	for _, l := range m.tierLimits {
-		l.Cost = multiply(pl.hits, cost)
-		pl.use(m, l)
-	}
-}
-
-func (pl *planner) useMeter(m *metRule) {
-	amount, reported := pl.amountFor(m.Meter)
-	for _, l := range m.tierLimits {
-		if pl.isRequest && pl.hits >= 0 || reported && amount == 0 {
-			pl.use(m, asGate(l))
-		}
-		if amount != 0 {
-			l.role = rules.Report
-			l.Cost = amount
-			l.OnFailure = engine.FallbackLocal
+	cost = multiply(pl.hits, cost)
+	for i := range m.tierLimits {
+		switch l := m.tierLimits[i]; {
+		case l.hasSlots():
+			pl.useSlot(m, l)
+		case m.Meter != "":
+			pl.useMeter(m, l)
+		case rules.DetailsOf(&m.Rule).Count != nil:
+			pl.useCounted(m, l, cost)
+		case pl.isRequest:
+			l.Cost = cost
 			pl.use(m, l)
 		}
+	}
+	pl.useBan(m)
+}
+
+func (pl *planner) useMeter(m *metRule, l limit) {
+	amount, reported := pl.amountFor(m.Meter)
+	if pl.isRequest && pl.hits >= 0 || reported && amount == 0 {
+		pl.use(m, asGate(l))
+	}
+	if amount != 0 {
+		pl.use(m, asReport(l, amount))
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/weir-limiter/weir/internal/config/match"
 	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/config/yamlfile"
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
@@ -23,31 +24,51 @@ type Policy struct {
 	ruleIndex   *match.Index
 	matchers    []match.Matcher // all of them
 
-	attributes map[string]bool
-	meters     map[string]bool
-	needs      match.Needs
-	mentions   mentions
+	attributes   map[string]bool
+	meters       map[string]bool
+	denialStatus int
+	needs        match.Needs
+	parameters   []match.Parameter
+	mentions     mentions
 }
 
 type rule struct {
 	rules.Rule
-	place      yamlfile.Place
-	match      match.Matcher
-	by         []byPart
-	ipv6Prefix int
+	// id stands for the rule in its counters' names.
+	id       string
+	place    yamlfile.Place
+	match    match.Matcher
+	except   []match.Matcher
+	by       []byPart
+	prefixes match.Prefixes
 	// limits are by tier, as in Limits.
-	limits   map[string][]limit
+	limits map[string][]limit
+	// ban is nil if the rule has none.
+	ban      *limit
 	replaces []*rule
+}
+
+// exceptionFor returns the first of the rule's exceptions that a request meets, or nil.
+func (r *rule) exceptionFor(request *match.Request) match.Matcher {
+	for _, exception := range r.except {
+		if failed, _ := exception.Match(request); failed == nil {
+			return exception
+		}
+	}
+	return nil
 }
 
 // A limit is the check that a rule makes, but for its subject and cost.
 type limit struct {
 	engine.Check
-	role rules.Role
+	role  rules.Role
+	isBan bool
 }
 
+func (l *limit) hasSlots() bool { return algorithm.Of(l.Limit.Algorithm).HasSlots }
+
 const (
-	anonymousTier = "anonymous"
+	anonymousTier = rules.AnonymousTier
 	// otherTiers is the key of the limits for tiers that a rule does not name.
 	otherTiers = ""
 )

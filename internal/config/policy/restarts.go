@@ -1,11 +1,13 @@
 package policy
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
 
+	"github.com/weir-limiter/weir/internal/config/match"
 	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/config/yamlfile"
 	"github.com/weir-limiter/weir/pkg/engine"
@@ -14,8 +16,9 @@ import (
 // A quotaRule is a policy's rule that has quotas, as far as finding their counters goes.
 type quotaRule struct {
 	*rule
-	domain  string
-	periods []engine.Period
+	domain   string
+	periods  []engine.Period
+	counting counting
 }
 
 type ruleID struct{ domain, name string }
@@ -29,16 +32,16 @@ func quotaRulesOf(domains []*rules.Domain) (found []quotaRule, byID map[ruleID]q
 		}
 		for _, r := range p.rules {
 			if periods := r.quotaPeriods(); len(periods) > 0 {
-				q := quotaRule{rule: r, domain: domain.Name, periods: periods}
+				q := quotaRule{rule: r, domain: domain.Name, periods: periods, counting: p.countingOf(r)}
 				found = append(found, q)
-				byID[q.id()] = q
+				byID[q.key()] = q
 			}
 		}
 	}
 	return found, byID
 }
 
-func (q quotaRule) id() ruleID { return ruleID{q.domain, q.Name} }
+func (q quotaRule) key() ruleID { return ruleID{q.domain, q.id} }
 
 func (r *rule) quotaPeriods() []engine.Period {
 	periods := map[engine.Period]bool{}
@@ -56,10 +59,10 @@ func (r *rule) quotaPeriods() []engine.Period {
 func WarnOfRestarts(reader *yamlfile.Reader, previous, next []*rules.Domain) {
 	before, beforeByID := quotaRulesOf(previous)
 	after, afterByID := quotaRulesOf(next)
-	gone := slices.DeleteFunc(before, func(q quotaRule) bool { return afterByID[q.id()].rule != nil })
+	gone := slices.DeleteFunc(before, func(q quotaRule) bool { return afterByID[q.key()].rule != nil })
 	for _, q := range after {
 		var reason string
-		if old, existed := beforeByID[q.id()]; existed {
+		if old, existed := beforeByID[q.key()]; existed {
 			reason = q.changeFrom(old)
 		} else if at := q.formerSelf(gone); at >= 0 {
 			reason = fmt.Sprintf("it seems to have been rule %q of domain %q", gone[at].Name, gone[at].domain)
@@ -86,13 +89,37 @@ func (q quotaRule) changeFrom(old quotaRule) string {
 	lacks := func(periods []engine.Period) func(engine.Period) bool {
 		return func(p engine.Period) bool { return !slices.Contains(periods, p) }
 	}
+	if slices.ContainsFunc(old.periods, lacks(q.periods)) && slices.ContainsFunc(q.periods, lacks(old.periods)) {
+		return cmp.Or(q.counting.changeFrom(old.counting), fmt.Sprintf("its periods were %v", old.periods))
+	}
+	return q.counting.changeFrom(old.counting)
+}
+
+// counting is all that a rule's counters are found by, besides its id and its limits.
+type counting struct {
+	// by is as written, and ordered as it shapes a key.
+	by, ordered []string
+	prefixes    match.Prefixes
+	// foldsPath means that a path, or a part of one, is counted without its case.
+	foldsPath bool
+}
+
+func (p *Policy) countingOf(r *rule) counting {
+	byPath := slices.ContainsFunc(r.by, func(p byPart) bool { return p.mayCapture || p.name == rules.AttrPath })
+	return counting{namesOf(r.by), r.countedBy(), r.prefixes, byPath && p.needs.IgnoreCase}
+}
+
+func (c counting) changeFrom(old counting) string {
 	switch {
-	case !slices.Equal(q.countedBy(), old.countedBy()):
-		return fmt.Sprintf("its by was [%s]", strings.Join(namesOf(old.by), ", "))
-	case slices.ContainsFunc(old.periods, lacks(q.periods)) && slices.ContainsFunc(q.periods, lacks(old.periods)):
-		return fmt.Sprintf("its periods were %v", old.periods)
-	case q.ipv6Prefix != old.ipv6Prefix && len(q.by) > 0:
-		return fmt.Sprintf("for IPv6 clients, as its ipv6_prefix was %d", old.ipv6Prefix)
+	case !slices.Equal(c.ordered, old.ordered):
+		return fmt.Sprintf("its by was [%s]", strings.Join(old.by, ", "))
+	case len(c.by) == 0:
+	case c.prefixes.IPv4 != old.prefixes.IPv4:
+		return fmt.Sprintf("for IPv4 clients, as its ipv4_prefix was %d", old.prefixes.IPv4)
+	case c.prefixes.IPv6 != old.prefixes.IPv6:
+		return fmt.Sprintf("for IPv6 clients, as its ipv6_prefix was %d", old.prefixes.IPv6)
+	case c.foldsPath != old.foldsPath:
+		return "for paths with capitals, as ignore_path_case changed"
 	}
 	return ""
 }

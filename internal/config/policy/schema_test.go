@@ -23,6 +23,9 @@ func TestSchemaHasTheLoadersKeys(t *testing.T) {
 		"assignment": assignKeys,
 		"rate":       rateKeys,
 		"quota":      quotaKeys,
+		"concurrent": concurrentKeys,
+		"count":      countKeys,
+		"ban":        banKeys,
 	} {
 		if got := slices.Sorted(maps.Keys(schema.Defs[name].Properties)); !slices.Equal(got,
 			slices.Sorted(slices.Values(keys))) {

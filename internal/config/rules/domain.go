@@ -38,9 +38,16 @@ type Domain struct {
 	// Rules are in file order.
 	Rules []*Rule
 
-	format Format
-	denial *denial.Form
+	format        Format
+	denial        *denial.Form
+	tellsUpstream bool
 }
+
+// TellsUpstream reports whether a domain has upstream_headers.
+func TellsUpstream(d *Domain) bool { return d.tellsUpstream }
+
+// SetTellsUpstream is for the format that loads d.
+func SetTellsUpstream(d *Domain, tells bool) { d.tellsUpstream = tells }
 
 // FormatOf returns nil until SetFormat has been called.
 func FormatOf(d *Domain) Format { return d.format }
@@ -91,20 +98,20 @@ type Rule struct {
 	// Metadata is a descriptor's metadata, as a JSON object.
 	Metadata json.RawMessage
 
-	denial *denial.Form
+	details Details
 }
 
 // DenialOf returns how a domain answers a denial that is no rule's.
 func DenialOf(d *Domain) *denial.Form { return cmp.Or(d.denial, denial.Usual) }
 
 // DenialBy returns how a rule's denials are answered.
-func DenialBy(r *Rule) *denial.Form { return cmp.Or(r.denial, denial.Usual) }
+func DenialBy(r *Rule) *denial.Form { return cmp.Or(r.details.Denial, denial.Usual) }
 
 // SetDenialOf is for the format that loads d.
 func SetDenialOf(d *Domain, form *denial.Form) { d.denial = form }
 
-// SetDenialBy is for the format that loads r.
-func SetDenialBy(r *Rule, form *denial.Form) { r.denial = form }
+// AnonymousTier is that of a request that has no other.
+const AnonymousTier = "anonymous"
 
 // The attributes that have a meaning of their own in a policy.
 const (
@@ -122,11 +129,18 @@ const (
 	AttrRoute    = "route"
 	AttrService  = "service"
 	AttrConsumer = "consumer"
+	// QueryPrefix starts the name of a parameter of the path's query.
+	QueryPrefix = "query."
 	// AttrGroup is the one attribute that may have several values.
 	AttrGroup = "group"
 
 	// AttrClient, in a rule's "by", is the user, else the API key, else the address.
 	AttrClient = "client"
+	// AttrStatus makes a call the report of a response. AttrAdmitted says that Weir
+	// passed its request, and AttrRequestID which that was.
+	AttrStatus    = "weir.status"
+	AttrAdmitted  = "weir.admitted"
+	AttrRequestID = "request_id"
 	// AttrMeter marks a descriptor that reports an amount, and names its meter.
 	AttrMeter = "meter"
 )

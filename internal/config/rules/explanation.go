@@ -32,9 +32,9 @@ type RuleExplanation struct {
 
 // ExplainChecks describes a rule that applies, from those checks of a plan that are its own.
 func ExplainChecks(plan *Plan, rule *Rule, own func(Match) bool) RuleExplanation {
-	e := RuleExplanation{Name: rule.Name, Applies: true, Reason: strings.Join(notesOn(rule), ", ")}
+	e := RuleExplanation{Name: rule.Name, Applies: true, Reason: strings.Join(NotesOn(rule), ", ")}
 	for i, m := range plan.Matches {
-		if own(m) {
+		if own(m) && !m.isBan {
 			e.Limits = append(e.Limits, plan.Checks[i].Limit.String())
 			e.Client = display.Client(plan.Checks[i].Subject)
 		}
@@ -42,12 +42,19 @@ func ExplainChecks(plan *Plan, rule *Rule, own func(Match) bool) RuleExplanation
 	return e
 }
 
-func notesOn(rule *Rule) (notes []string) {
+// NotesOn says what a rule does besides its limits.
+func NotesOn(rule *Rule) (notes []string) {
 	if rule.HasCost {
 		notes = append(notes, fmt.Sprint("costs ", rule.Cost))
 	}
 	if rule.Meter != "" {
 		notes = append(notes, "counts "+rule.Meter)
+	}
+	if counted := rule.details.Count; counted != nil {
+		notes = append(notes, fmt.Sprint("counts ", counted))
+	}
+	if ban := rule.details.Ban; ban != nil {
+		notes = append(notes, ban.String())
 	}
 	if rule.Hidden {
 		notes = append(notes, "hidden")

@@ -26,7 +26,21 @@ type Plan struct {
 
 	// alternatives counts those of quota mode, with or without a limit.
 	alternatives int
+	afterwards   Afterwards
 }
+
+// Afterwards is what a plan has to do with the end of a response.
+type Afterwards struct {
+	// IsReport means that the call tells of one, and is no request.
+	IsReport bool
+	// Rules are those that await such a report, or that get it.
+	Rules []*Rule
+	// Unnamed is a rule that gave no slot, for want of a request_id, or nil.
+	Unnamed *Rule
+}
+
+// AfterwardsOf returns what only the plan's format may change.
+func AfterwardsOf(p *Plan) *Afterwards { return &p.afterwards }
 
 // A Match is the origin of one check.
 type Match struct {
@@ -39,10 +53,17 @@ type Match struct {
 	role        Role
 	alternative int
 	mayBeSpared bool
+	isBan       bool
 }
 
 // RoleOf returns the part that a match's check plays.
 func RoleOf(m Match) Role { return m.role }
+
+// IsBan reports that a match's check asks whether the client is banned.
+func IsBan(m Match) bool { return m.isBan }
+
+// SetIsBan is for the format that made m.
+func SetIsBan(m *Match, isBan bool) { m.isBan = isBan }
 
 // MayBeSpared reports that the limiter holds back a match's charge, though it is
 // ChargeAlways, if its counter has room and another limit denies the request.
@@ -81,7 +102,10 @@ type Builder struct{ *Plan }
 
 // NewBuilder empties p, and keeps its room.
 func NewBuilder(p *Plan) Builder {
-	*p = Plan{Checks: p.Checks[:0], Matches: p.Matches[:0], Unlimited: p.Unlimited[:0]}
+	*p = Plan{
+		Checks: p.Checks[:0], Matches: p.Matches[:0], Unlimited: p.Unlimited[:0],
+		afterwards: Afterwards{Rules: p.afterwards.Rules[:0]},
+	}
 	return Builder{p}
 }
 

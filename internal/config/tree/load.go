@@ -64,7 +64,7 @@ func Load(s yamlfile.Source, root *yaml.Node, domain *rules.Domain, opts Options
 	l := &loader{Source: s, opts: opts, domain: domain}
 	top := l.fields(root, "a descriptor file", Keys)
 	l.loadDefaults(top)
-	domain.Headers = limits.Headers(s, top, domain.Headers...)
+	domain.Headers = limits.HeaderStyles(s, top.Get("headers"), domain.Headers...)
 	if existing, merging := rules.FormatOf(domain).(*Tree); merging {
 		l.Tree = existing
 	} else {

@@ -5,7 +5,10 @@
 // registers them here. They are kept out of that package's exported names.
 package algorithm
 
-import "math"
+import (
+	"math"
+	"slices"
+)
 
 // An ID is an engine.Algorithm, which this package cannot import.
 type ID interface{ ~uint8 }
@@ -35,6 +38,9 @@ type Traits struct {
 	GivesTurns bool
 	// KeepsLog means that its state grows with the count.
 	KeepsLog bool
+	// HasSlots means that it counts requests under way, and so is no rate. A report
+	// through any process may make room at any time.
+	HasSlots bool
 
 	// AppendCaveat, if set, adds to "20 requests per minute" whatever could deny a
 	// client that has sent fewer.
@@ -68,6 +74,11 @@ func All[A ID]() (all []A) {
 		}
 	}
 	return all
+}
+
+// Rates returns those that a rate can have.
+func Rates[A ID]() []A {
+	return slices.DeleteFunc(All[A](), func(id A) bool { return table[id].HasSlots })
 }
 
 // With returns the algorithm that has an option.

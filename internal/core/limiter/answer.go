@@ -20,8 +20,8 @@ type Answer struct {
 	Allowed, Over bool
 	// TooLong reports a refusal for descriptors.ErrValueTooLong.
 	TooLong bool
-	// Shown is the outcome that the reply describes, or nil: the denying one with
-	// the longest wait, else the one with least left.
+	// Shown is the outcome that the reply describes, or nil: a ban, else the denying
+	// one with the longest wait, else the one with least left.
 	Shown *Outcome
 	// RetryAfter is, if Over, the time until every limit would let the request pass.
 	RetryAfter time.Duration
@@ -42,13 +42,17 @@ type Outcome struct {
 	// Counted reports that the result comes from a counter, not from a fallback
 	// that merely allows or denies.
 	Counted bool
+	// BeganBan reports that this request's denial got the client banned.
+	BeganBan bool
 }
 
 // Objects reports whether the check has a say in the verdict, and had no room.
 func (o *Outcome) Objects() bool { return o.Role.CanDeny() && !o.Result.Allowed }
 
 // Visible reports whether a client that the check does not deny may be told of it.
-func (o *Outcome) Visible() bool { return o.Counted && !o.Rule.Shadow && !o.Rule.Hidden }
+func (o *Outcome) Visible() bool {
+	return o.Counted && !o.Rule.Shadow && !o.Rule.Hidden && !o.IsBan() && !o.IsSlot()
+}
 
 // reset makes a the answer to a call that meets no limit, and keeps its room.
 func (a *Answer) reset() { *a = Answer{Plan: a.Plan, Outcomes: a.Outcomes[:0], Allowed: true} }
@@ -75,7 +79,11 @@ func (a *Answer) Decide(ctx context.Context, store engine.Store) error {
 			Result:  d.Results[i],
 			Counted: !d.Results[i].Degraded || d.Fallback == engine.FallbackLocal,
 		})
+		if o := &a.Outcomes[i]; o.IsSlot() {
+			o.Result.RetryAfter = min(o.Result.RetryAfter, slotRetry)
+		}
 	}
+	a.settleBans(ctx, store)
 
 	if a.Allowed {
 		a.showLeastLeft()
@@ -130,13 +138,21 @@ func (a *Answer) summariseDenial(byAlternatives bool) {
 			waits[number] = max(waits[number], o.Result.RetryAfter)
 		}
 		denies := o.Objects() && (o.Role == rules.Enforced || byAlternatives)
-		if denies && (a.Shown == nil || o.Result.RetryAfter > a.Shown.Result.RetryAfter) {
+		if denies && (a.Shown == nil || o.outranks(a.Shown)) {
 			a.Shown = o
 		}
 	}
 	if len(waits) > 0 {
 		a.RetryAfter = max(a.RetryAfter, slices.Min(waits))
 	}
+}
+
+// outranks reports whether o is the better reason to give for a denial.
+func (o *Outcome) outranks(other *Outcome) bool {
+	if o.IsBan() != other.IsBan() && o.Counted && other.Counted {
+		return o.IsBan()
+	}
+	return o.Result.RetryAfter > other.Result.RetryAfter
 }
 
 // delay returns how long the request must wait for the last of its turns.

@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/metrics"
 	"github.com/weir-limiter/weir/internal/core/top"
 	"github.com/weir-limiter/weir/pkg/descriptors"
@@ -45,20 +46,20 @@ type Limiter struct {
 	lines    lines
 	released chan struct{}
 
-	logDenial, logShadow                           rate.Sometimes
+	logDenial, logShadow, logBan                   rate.Sometimes
 	logUnmatched, logUnknown, logInvalid, logPanic rate.Sometimes
-	logUnreported, logUnknownMeter                 rate.Sometimes
+	logUnreported, logUnknownMeter, logUnnamed     rate.Sometimes
 }
 
 // New returns a limiter.
 func New(opts Options) *Limiter {
 	l := &Limiter{opts: opts, released: make(chan struct{})}
-	for _, s := range []*rate.Sometimes{&l.logDenial, &l.logShadow} {
+	for _, s := range []*rate.Sometimes{&l.logDenial, &l.logShadow, &l.logBan} {
 		s.First = 10
 		s.Interval = time.Second
 	}
 	for _, s := range []*rate.Sometimes{
-		&l.logUnmatched, &l.logUnknown, &l.logInvalid, &l.logPanic, &l.logUnreported, &l.logUnknownMeter,
+		&l.logUnmatched, &l.logUnknown, &l.logInvalid, &l.logPanic, &l.logUnreported, &l.logUnknownMeter, &l.logUnnamed,
 	} {
 		s.First = 3
 		s.Interval = 10 * time.Second
@@ -77,6 +78,11 @@ func (l *Limiter) Decide(
 		l.opts.Metrics.CountCall("", metrics.Failed)
 		return ErrNoConfig
 	}
+	defer func() {
+		if len(rules.AfterwardsOf(&a.Plan).Rules) > 0 && ctx.Err() != nil {
+			a.freeSlots(ctx, store)
+		}
+	}()
 	switch err := config.Plan(call, &a.Plan); {
 	case errors.Is(err, descriptors.ErrValueTooLong):
 		a.TooLong = true

@@ -5,6 +5,7 @@ import (
 
 	"github.com/weir-limiter/weir/internal/base/display"
 	"github.com/weir-limiter/weir/internal/config/rules"
+	"github.com/weir-limiter/weir/internal/core/metrics"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
 
@@ -19,11 +20,12 @@ const (
 func (l *Limiter) reportMeters(a *Answer) {
 	for outcomes := range a.byRule() {
 		rule := outcomes[0].Rule
-		if rule.Meter == "" {
+		if rule.Meter == "" || !slices.ContainsFunc(outcomes, func(o Outcome) bool { return !o.IsSlot() }) {
 			continue
 		}
 		var amount int64
-		if at := slices.IndexFunc(outcomes, func(o Outcome) bool { return o.Role == rules.Report }); at >= 0 {
+		isAmount := func(o Outcome) bool { return o.Role == rules.Report && !o.IsSlot() }
+		if at := slices.IndexFunc(outcomes, isAmount); at >= 0 {
 			amount = outcomes[at].Check.Cost
 		}
 		l.reportMeter(a, rule, amount)
@@ -36,18 +38,21 @@ func (l *Limiter) reportMeter(a *Answer, rule *descriptors.Rule, amount int64) {
 	switch {
 	case amount > 0:
 		l.opts.Metrics.Metered.WithLabelValues(domain, rule.Name).Add(float64(amount))
-		counts.Reported.Store(true)
-		counts.Unreported.Store(0)
-	case amount == 0 && a.Allowed:
-		requests := counts.Unreported.Add(1)
-		if requests == firstUnreported && !counts.Reported.Load() || requests%manyUnreported == 0 {
-			l.logUnreported.Do(func() {
-				l.opts.Log.Warn(
-					"a meter is getting no amounts here, so it limits nothing; check the gateway's report (sampled)",
-					"domain", domain, "rule", rule.Name, "meter", rule.Meter, "requests", requests)
-			})
-		}
+		counts.NoteReport()
+	case amount == 0 && a.Allowed && isOverdue(counts):
+		l.logUnreported.Do(func() {
+			l.opts.Log.Warn(
+				"a meter is getting no amounts here, so it limits nothing; check the gateway's report (sampled)",
+				"domain", domain, "rule", rule.Name, "meter", rule.Meter, "requests", counts.Unreported.Load(),
+				"at", rules.DetailsOf(rule).Place.String())
+		})
 	}
+}
+
+// isOverdue counts a request that awaits its report, and says when to warn.
+func isOverdue(counts *metrics.MeterCounts) bool {
+	requests := counts.Unreported.Add(1)
+	return requests == firstUnreported && !counts.Reported.Load() || requests%manyUnreported == 0
 }
 
 // reportUnknownMeters accounts for the entries of a call that name no meter of its policy.

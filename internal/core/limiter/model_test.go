@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"net/netip"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -30,6 +31,7 @@ type (
 	rule struct {
 		Name     string            `json:"name"`
 		Match    match             `json:"match,omitempty"`
+		Except   []match           `json:"except,omitempty"`
 		By       *[]string         `json:"by,omitempty"`
 		Limits   *limits           `json:"limits,omitempty"`
 		Tiers    map[string]limits `json:"tiers,omitempty"`
@@ -58,6 +60,30 @@ func (ls limits) MarshalJSON() ([]byte, error) {
 			written = append(written, map[string]string{"quota": fmt.Sprint(l.count, "/day")})
 		default:
 			written = append(written, map[string]string{"rate": fmt.Sprint(l.count, "/hour")})
+		}
+	}
+	return json.Marshal(written)
+}
+
+// In a match, a name that starts with negation is that attribute's "not", and a value
+// that starts with tilde is a regex.
+const negation, tilde = "not ", "~"
+
+func (m match) MarshalJSON() ([]byte, error) {
+	written := map[string]any{}
+	for name, values := range m {
+		var alternatives []any
+		for _, value := range values {
+			if source, isRegex := strings.CutPrefix(value, tilde); isRegex {
+				alternatives = append(alternatives, map[string]string{"regex": source})
+			} else {
+				alternatives = append(alternatives, value)
+			}
+		}
+		if attribute, isNegated := strings.CutPrefix(name, negation); isNegated {
+			written[attribute] = map[string]any{"not": alternatives}
+		} else {
+			written[name] = alternatives
 		}
 	}
 	return json.Marshal(written)
@@ -126,9 +152,10 @@ func (m *model) tierOf(r request) string {
 			return a.Tier
 		}
 	}
-	namesTier := func(m match) bool { return slices.Contains(m["tier"], r["tier"]) }
+	namesTier := func(m match) bool { return slices.Contains(slices.Concat(m["tier"], m["not tier"]), r["tier"]) }
 	for _, rule := range m.Rules {
-		if _, named := rule.Tiers[r["tier"]]; named || namesTier(rule.Match) {
+		_, named := rule.Tiers[r["tier"]]
+		if named || namesTier(rule.Match) || slices.ContainsFunc(rule.Except, namesTier) {
 			return r["tier"]
 		}
 	}
@@ -142,7 +169,8 @@ func (m *model) tierOf(r request) string {
 }
 
 func (m *model) applies(target *rule, r request) bool {
-	return r.meets(target.Match) && !slices.ContainsFunc(m.Rules, func(other *rule) bool {
+	isMet := r.meets(target.Match) && !slices.ContainsFunc(target.Except, r.meets)
+	return isMet && !slices.ContainsFunc(m.Rules, func(other *rule) bool {
 		_, hasLimits := other.limitsFor(r)
 		return slices.Contains(other.Replaces, target.Name) && hasLimits && !other.Shadow && m.applies(other, r)
 	})
@@ -240,21 +268,28 @@ func (r request) ifPresent(name string) string {
 
 func (r request) meets(m match) bool {
 	for name, values := range m {
-		accepts := func(value string) bool {
-			if network, err := netip.ParsePrefix(value); err == nil {
-				addr, _ := netip.ParseAddr(r[name])
-				return network.Contains(addr)
-			}
-			return value == "*" || value == r[name]
-		}
-		if _, matched := r.capture(values); name == "path" && !matched {
-			return false
-		}
-		if r[name] == "" || name != "path" && !slices.ContainsFunc(values, accepts) {
+		name, isNegated := strings.CutPrefix(name, negation)
+		accepts := func(value string) bool { return r[name] != "" && r.has(name, value) }
+		if slices.ContainsFunc(values, accepts) == isNegated {
 			return false
 		}
 	}
 	return true
+}
+
+func (r request) has(name, value string) bool {
+	if source, isRegex := strings.CutPrefix(value, tilde); isRegex {
+		return regexp.MustCompile(source).MatchString(r[name])
+	}
+	if network, err := netip.ParsePrefix(value); err == nil {
+		addr, _ := netip.ParseAddr(r[name])
+		return network.Contains(addr)
+	}
+	if name == "path" {
+		_, matched := r.capture([]string{value})
+		return matched
+	}
+	return value == "*" || value == r[name]
 }
 
 // capture returns the named segments of the first pattern that the path meets.

@@ -59,14 +59,20 @@ func someOf(t *rapid.T, label string, from []string, least, most int) []string {
 func drawMatch(t *rapid.T) match {
 	m := match{}
 	for _, name := range someOf(t, "attributes", []string{"path", "user", "ip", "tier", "method", "region"}, 1, 2) {
+		choices := append([]string{"*"}, values[name]...)
 		switch name {
 		case "path":
-			m[name] = someOf(t, name, patterns, 1, 2)
+			choices = append([]string{"~^/a(/|$)", "~é|:go$"}, patterns...)
 		case "ip":
-			m[name] = someOf(t, name, []string{"10.0.0.0/8", "2001:db8::/32", "*"}, 1, 2)
-		default:
-			m[name] = someOf(t, name, append([]string{"*"}, values[name]...), 1, 2)
+			choices = []string{"10.0.0.0/8", "2001:db8::/32", "*"}
+		case "user", "region":
+			choices = append(choices, "~(?i)^A|U$")
 		}
+		drawn := someOf(t, name, choices, 1, 2)
+		if sometimes(t, "negated", 5) {
+			name = negation + name
+		}
+		m[name] = drawn
 	}
 	return m
 }
@@ -87,6 +93,9 @@ func drawRule(t *rapid.T, earlier []string) *rule {
 	}
 	if sometimes(t, "has a path", 3) {
 		r.Match = match{"path": someOf(t, "path", patterns, 1, 2)}
+	}
+	if sometimes(t, "has an exception", 5) {
+		r.Except = []match{drawMatch(t)}
 	}
 	if sometimes(t, "has by", 2) {
 		r.By = new(append([]string{}, someOf(t, "by", byNames, 0, 3)...))

@@ -55,10 +55,12 @@ func (l *Limiter) report(call *descriptors.Call, a *Answer, start time.Time) {
 	}
 	for i := range a.Outcomes {
 		l.reportQuota(a, &a.Outcomes[i])
+		l.reportBan(a, &a.Outcomes[i])
 	}
 	if a.Domain.IsPolicy() {
 		l.reportMeters(a)
 		l.reportUnknownMeters(call, a)
+		l.reportStatuses(a)
 	}
 }
 
@@ -83,6 +85,17 @@ func (l *Limiter) reportVerdict(a *Answer, v Verdict, now time.Time) {
 			counts.NearLimit.Add(1)
 		}
 	}
+}
+
+func (l *Limiter) reportBan(a *Answer, o *Outcome) {
+	if !o.BeganBan {
+		return
+	}
+	l.opts.Metrics.Bans.WithLabelValues(a.Domain.Name, o.Rule.Name).Inc()
+	l.logBan.Do(func() {
+		l.opts.Log.Warn("client banned (sampled)", "domain", a.Domain.Name, "rule", o.Rule.Name,
+			"client", display.Client(o.Check.Subject), "for", rules.DetailsOf(o.Rule).Ban.For, "shadow", o.Rule.Shadow)
+	})
 }
 
 // reportQuota accounts for what a check added to a quota.

@@ -52,7 +52,7 @@ func (a *Answer) byRule() iter.Seq[[]Outcome] {
 }
 
 func (v *Verdict) add(o *Outcome, allowed bool) {
-	if o.Role == rules.Report {
+	if o.Role == rules.Report || o.IsBan() && o.Result.Allowed {
 		return
 	}
 	r := &o.Result

@@ -33,11 +33,17 @@ type RuleCounts struct {
 	Allowed, Denied, ShadowDenied, NearLimit atomic.Int64
 }
 
-// MeterCounts tell whether a meter rule is getting its amounts.
+// MeterCounts tell whether a rule is getting its reports: of amounts, or of statuses.
 type MeterCounts struct {
-	// Unreported counts the requests that it has passed since its last amount.
+	// Unreported counts the requests that it has passed since its last.
 	Unreported atomic.Int64
 	Reported   atomic.Bool
+}
+
+// NoteReport starts the count of requests again.
+func (m *MeterCounts) NoteReport() {
+	m.Reported.Store(true)
+	m.Unreported.Store(0)
 }
 
 // Counts are the counters that every request touches. They are plain atomics,
@@ -93,7 +99,7 @@ var (
 	nearLimitDesc = prometheus.NewDesc("weir_near_limit_total",
 		"Requests that a rule allowed with over 80% of a limit used.", []string{"domain", "rule", "tier"}, nil)
 	unreportedDesc = prometheus.NewDesc("weir_meter_unreported_requests",
-		"Requests that a meter rule has passed since its last amount.", []string{"domain", "rule"}, nil)
+		"Requests that a rule has passed since its last report.", []string{"domain", "rule"}, nil)
 )
 
 // Describe implements prometheus.Collector.

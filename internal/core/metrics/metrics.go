@@ -24,6 +24,7 @@ type Metrics struct {
 	QuotaThresholds *prometheus.CounterVec // domain, rule, threshold
 	QuotaOverage    *prometheus.CounterVec // domain, rule
 	Metered         *prometheus.CounterVec // domain, rule
+	Bans            *prometheus.CounterVec // domain, rule
 	UnknownMeters   *prometheus.CounterVec // domain
 	Held            prometheus.Gauge
 	Reloads         *prometheus.CounterVec // result
@@ -64,6 +65,7 @@ func New() *Metrics {
 		"domain", "rule", "threshold")
 	m.QuotaOverage = counter("weir_quota_overage_total", "Units charged beyond a quota.", "domain", "rule")
 	m.Metered = counter("weir_metered_total", "Amounts reported to a meter rule.", "domain", "rule")
+	m.Bans = counter("weir_bans_total", "Bans that began.", "domain", "rule")
 	m.UnknownMeters = counter("weir_unknown_meter_total", "Reports that named no meter of the policy.", "domain")
 	m.Held = gauge("weir_held_requests", "Requests waiting for their turn in a leaky bucket.")
 	m.Reloads = counter("weir_config_reloads_total", "Attempts to load the configuration.", "result")

@@ -1,6 +1,7 @@
 package reply
 
 import (
+	"fmt"
 	"net/http"
 	"strconv"
 	"time"
@@ -95,19 +96,25 @@ func (r *Reply) fillValues(a *limiter.Answer) {
 		return
 	}
 	shown := a.Shown
+	withRate := func(start string) {
+		v[denial.Message] = append(appendRate(append(v[denial.Message], start...), shown.Check, shown.Rule.Meter), '.')
+	}
 	switch {
 	case !shown.Counted:
 		set(denial.Code, "limiter_unavailable")
 		set(denial.Message, UnavailableMessage)
+	case shown.IsBan():
+		set(denial.Code, "banned")
+		set(denial.Message, "Banned for a time, for exceeding a rate limit.")
+	case shown.IsSlot():
+		set(denial.Code, "too_many_in_flight")
+		set(denial.Message, fmt.Sprintf("Too many requests in flight: %d at a time.", shown.Result.Limit))
 	case shown.Check.Limit.Period != engine.NoPeriod:
 		set(denial.Code, "quota_exceeded")
-		set(denial.Message, "Quota exceeded: ")
+		withRate("Quota exceeded: ")
 	default:
 		set(denial.Code, "rate_limit_exceeded")
-		set(denial.Message, "Rate limit exceeded: ")
-	}
-	if shown.Counted {
-		v[denial.Message] = append(appendRate(v[denial.Message], shown.Check, shown.Rule.Meter), '.')
+		withRate("Rate limit exceeded: ")
 	}
 	set(denial.Rule, ruleName(shown.Rule))
 	v[denial.Limit] = strconv.AppendInt(v[denial.Limit], shown.Result.Limit, 10)

@@ -29,7 +29,7 @@ var kongPeriods = []struct {
 // denies, as under hide_client_headers.
 func (r *Reply) describeAsKong(a *limiter.Answer) {
 	shown := a.Shown
-	if !shown.Visible() {
+	if shown.Rule.Hidden {
 		return
 	}
 	for _, period := range kongPeriods {
@@ -41,7 +41,7 @@ func (r *Reply) describeAsKong(a *limiter.Answer) {
 		r.addNumber(period.remaining, o.Result.Remaining())
 		ties := o.Result.Remaining() == shown.Result.Remaining() &&
 			(!a.Over || o.Result.RetryAfter == shown.Result.RetryAfter)
-		if ties && period.window > shown.Check.Limit.Length() {
+		if ties && a.Shown.Visible() && period.window > shown.Check.Limit.Length() {
 			shown = o
 		}
 	}

@@ -26,7 +26,9 @@ type Reply struct {
 	Status  int
 	Headers []Header
 	Body    []byte
-	values  denial.Values
+	// Upstream are for the request, if it passes.
+	Upstream []Header
+	values   denial.Values
 }
 
 // Render replaces the contents of r, whose buffers it reuses. A descriptor file
@@ -34,6 +36,7 @@ type Reply struct {
 func (r *Reply) Render(a *limiter.Answer) {
 	r.Headers = r.Headers[:0]
 	r.Body = r.Body[:0]
+	r.Upstream = r.Upstream[:0]
 	r.Status = http.StatusTooManyRequests
 	r.values[denial.Message] = r.Message()[:0]
 	if a.Domain == nil || !a.Domain.IsPolicy() && len(a.Domain.Headers) == 0 {
@@ -49,6 +52,8 @@ func (r *Reply) Render(a *limiter.Answer) {
 	}
 	if !a.Allowed {
 		r.deny(a)
+	} else if rules.TellsUpstream(a.Domain) {
+		r.Upstream = appendForUpstream(r.Upstream, a)
 	}
 }
 
@@ -102,10 +107,12 @@ func (r *Reply) describeLimit(a *limiter.Answer, style descriptors.HeaderStyle) 
 		limit := a.Shown.Check.Limit
 		name := appendString(make([]byte, 0, 64), ruleName(rule))
 		policy := appendParameter(name, "q", limit.Count)
-		if window := limit.Length(); window%time.Second == 0 {
+		if a.Shown.IsSlot() {
+			policy = append(policy, `;qu="concurrent-requests"`...)
+		} else if window := limit.Length(); window%time.Second == 0 {
 			policy = appendParameter(policy, "w", int64(window/time.Second))
 		}
-		if rule.Meter != "" {
+		if rule.Meter != "" && !a.Shown.IsSlot() {
 			policy = appendString(append(policy, ";weir-meter="...), rule.Meter)
 		}
 		r.add("RateLimit-Policy", string(policy))
@@ -152,7 +159,7 @@ func (r *Reply) warnOfQuota(a *limiter.Answer) {
 		for i := range a.Outcomes {
 			o := &a.Outcomes[i]
 			period := o.Check.Limit.Period
-			mayShow := period != engine.NoPeriod && (o.Visible() || o == a.Shown)
+			mayShow := period != engine.NoPeriod && (o.Visible() || o == a.Shown && !o.IsBan())
 			if !mayShow || !limiter.Reaches(o.Result.Used, percent, o.Result.Limit) {
 				continue
 			}

@@ -65,8 +65,9 @@ func (s *Service) encode(x *exchange) []byte {
 	}
 	w.headers(3, x.reply.Headers)
 	if isDescriptorFile {
-		w.headers(4, s.opts.LimitHeaders.Request.appendTo(nil, a))
+		x.reply.Upstream = s.opts.LimitHeaders.Request.appendTo(x.reply.Upstream, a)
 	}
+	w.headers(4, x.reply.Upstream)
 	if len(x.reply.Body) > 0 {
 		w.b = protowire.AppendBytes(protowire.AppendVarint(w.b, bytesTag(5)), x.reply.Body)
 	}

@@ -42,6 +42,9 @@ func (w *writer) policyMetadata(a *limiter.Answer) {
 	if a.Tier != "" {
 		w.structField("tier", a.Tier)
 	}
+	if a.AwaitsStatus() {
+		w.structField("report", "due")
+	}
 }
 
 // shadowDenier returns the first rule that would have denied the request but for

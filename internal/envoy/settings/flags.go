@@ -57,7 +57,8 @@ func (s *Settings) flags() *pflag.FlagSet {
 	f.Usage = func() {}
 	f.StringVar(&s.Config, "config", s.Config,
 		"policy or descriptor file, or a directory of them, at `PATH`; reloaded on change")
-	f.BoolVar(&s.Load.MergeDomains, "merge-domains", s.Load.MergeDomains, "let several descriptor files share a domain")
+	f.BoolVar(&s.Load.MergeDomains, "merge-domains", s.Load.MergeDomains,
+		"let several files of one format share a domain")
 	f.BoolVar(&s.Shadow, "shadow", s.Shadow, "count and report, but let every request through")
 	f.BoolVar(&s.EchoMetadata, "response-metadata", s.EchoMetadata, "return a descriptor file's metadata to Envoy")
 

@@ -22,6 +22,7 @@ const (
 	fieldUser
 	fieldAPIKey
 	fieldTier
+	fieldStatus
 	// A W3C log gives the path and the query apart.
 	fieldStem
 	fieldQuery
@@ -48,6 +49,7 @@ var fieldsByName = func() map[string]field {
 		fieldUser:   "user remote_user username user_id ClientUsername cs-username",
 		fieldAPIKey: "api_key",
 		fieldTier:   "tier",
+		fieldStatus: "status status_code response_code DownstreamStatus EdgeResponseStatus sc-status",
 		fieldStem:   "cs-uri-stem",
 		fieldQuery:  "cs-uri-query",
 		fieldServer: "cs(Host)",
@@ -91,6 +93,8 @@ func (v *namedValues) set(name, value string) {
 	switch f := fieldsByName[name]; {
 	case f == fieldPeer:
 		v.setPeer(value)
+	case f == fieldStatus:
+		v.setStatus(value)
 	case f == fieldPath:
 		v.addTarget(value)
 	case attributesByField[f] != "":

@@ -24,6 +24,8 @@ func (p *parser) parseJSON(line string, r *record) bool {
 		switch key.Str {
 		case "request":
 			addRequest(r, value)
+		case "response":
+			r.setStatus(value.Get("status").Raw)
 		case "consumer":
 			consumer = value
 		case rules.AttrRoute, rules.AttrService:

@@ -147,6 +147,25 @@ func TestFormats(t *testing.T) {
 	}
 }
 
+func TestStatuses(t *testing.T) {
+	for _, line := range []string{
+		`192.0.2.1 - - [01/Jan/2026:12:00:00 +0000] "POST /a HTTP/1.1" 401 5 "-" "curl"`,
+		`[2026-01-01T12:00:00.000Z] "POST /a HTTP/1.1" 401 - 0 5 1 1 "192.0.2.1" "curl" "id" "h" "u:80"`,
+		`192.0.2.1:9 [01/Jan/2026:12:00:00.000] in out/s1 0/0/1/2/3 401 200 - - ---- 1/1/0/0/0 0/0 "POST /a HTTP/1.1"`,
+		`https 2026-01-01T12:00:00.000000Z app/a/1 192.0.2.1:9 10.0.0.1:80 0.0 0.0 0.0 401 200 34 366 ` +
+			`"POST https://h:443/a HTTP/1.1" "curl"`,
+		`{"time":1767268800,"path":"/a","response_code":401}`,
+		`{"started_at":1767268800000,"request":{"uri":"/a"},"response":{"status":401}}`,
+		"#Fields: date time cs-uri-stem sc-status\n2026-01-01 12:00:00 /a 401",
+	} {
+		r, err := NewReader([]Input{{"log", strings.NewReader(line)}}, Options{})
+		testenv.Must(t, err)
+		request, err := r.Next()
+		testenv.Must(t, err)
+		testenv.Equal(t, line, request.Status, "401")
+	}
+}
+
 func at(second int, path string) string {
 	return fmt.Sprintf(`{"time":%d,"path":%q}`+"\r\n", 1767268800+second, path)
 }

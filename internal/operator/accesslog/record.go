@@ -14,6 +14,8 @@ type Request struct {
 	Time time.Time
 	// Attributes are those that the line gives. They share its memory.
 	Attributes []descriptors.Entry
+	// Status is the response's, or "" if the line has none.
+	Status string
 	// LacksHops reports that the line does not show the address behind the trusted proxies.
 	LacksHops bool
 }
@@ -38,6 +40,14 @@ type record struct {
 func (r *record) add(key, value string) {
 	if value != "" && value != "-" {
 		r.Attributes = append(r.Attributes, descriptors.Entry{Key: key, Value: value})
+	}
+}
+
+// setStatus takes the first word of text, if that is a status and the first to be found.
+func (r *record) setStatus(text string) {
+	word, _, _ := strings.Cut(text, " ")
+	if r.Status == "" && word != "" && len(word) <= 3 && strings.Trim(word, "0123456789") == "" {
+		r.Status = word
 	}
 }
 

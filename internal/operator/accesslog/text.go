@@ -11,6 +11,9 @@ import (
 // The functions here take a line as head, which ends before its first quote,
 // and rest, which starts after it.
 
+// attrUserAgent is no attribute of Weir's own, but the name that the manual and Envoy's JSON use.
+const attrUserAgent = "user_agent"
+
 // parseBracketed reads the formats that have [TIME] "REQUEST".
 func (p *parser) parseBracketed(head, rest string, r *record) bool {
 	open := strings.LastIndexByte(head, '[')
@@ -20,12 +23,17 @@ func (p *parser) parseBracketed(head, rest string, r *record) bool {
 	}
 	stamp := head[open+1 : len(head)-1]
 	r.Time = p.parseTime(stamp)
+	r.setStatus(rest)
 	if !readClient(strings.TrimSpace(head[:open]), r) && !strings.Contains(stamp, "/") {
 		return readEnvoyFields(rest, r) && r.addRequestLine(request)
 	}
 	// nginx's packages log STATUS BYTES "REFERER" "AGENT" "FORWARDED-FOR".
-	if p.trustedHops > 0 {
-		if fields := strings.Split(rest, `"`); len(fields) > 6 {
+	if p.trustedHops > 0 || p.extra[attrUserAgent] {
+		fields := strings.Split(rest, `"`)
+		if len(fields) > 4 && p.extra[attrUserAgent] {
+			r.add(attrUserAgent, unescape(fields[3]))
+		}
+		if len(fields) > 6 && p.trustedHops > 0 {
 			r.forwardedFor = fields[5]
 		}
 	}
@@ -111,6 +119,7 @@ func (p *parser) parseALB(head, rest string, r *record) bool {
 	}
 	r.peer = client
 	r.Time = p.parseTime(fields[0])
+	r.setStatus(fields[7])
 	request, _, closed := strings.Cut(rest, `" `)
 	return closed && r.addRequestLine(request)
 }
@@ -126,6 +135,11 @@ func (p *parser) parseHAProxy(head, rest string, r *record) bool {
 	}
 	r.setPeer(start[1])
 	r.Time = p.parseTime(start[2])
+	// FRONTEND BACKEND/SERVER TIMERS STATUS follow the time.
+	_, after, _ := strings.Cut(head, start[0])
+	if fields := strings.Fields(after); len(fields) > 3 {
+		r.setStatus(fields[3])
+	}
 	request, _, closed := strings.Cut(rest, `"`)
 	return closed && r.addRequestLine(request)
 }

@@ -35,9 +35,13 @@ func (s *Server) guard(next http.Handler) http.Handler {
 		case s.Token == "":
 			fail(w, http.StatusForbidden,
 				"this route is off: the admin listener is not on loopback, and the server has no --admin-token")
+		case r.Header.Get("Authorization") != "":
+			w.Header().Set("WWW-Authenticate", "Bearer")
+			fail(w, http.StatusUnauthorized, "the bearer token is not the server's --admin-token")
 		default:
 			w.Header().Set("WWW-Authenticate", "Bearer")
-			fail(w, http.StatusUnauthorized, "this route needs the server's --admin-token as a bearer token")
+			fail(w, http.StatusUnauthorized,
+				"this route needs the server's --admin-token as a bearer token, which weirctl takes as --token")
 		}
 	})
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/weir-limiter/weir/internal/base/display"
 	"github.com/weir-limiter/weir/internal/base/version"
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/metrics"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
@@ -173,6 +174,12 @@ func describeLimits(rule *descriptors.Rule) []string {
 	}
 	if rule.Meter != "" {
 		lines = append(lines, "counts "+rule.Meter)
+	}
+	if counted := rules.DetailsOf(rule).Count; counted != nil {
+		lines = append(lines, fmt.Sprint("counts ", counted))
+	}
+	if ban := rules.DetailsOf(rule).Ban; ban != nil {
+		lines = append(lines, ban.String())
 	}
 	if rule.HasCost {
 		lines = append(lines, fmt.Sprint("costs ", rule.Cost))

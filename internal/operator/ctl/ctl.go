@@ -35,7 +35,7 @@ func NewCommand() *cobra.Command {
 	})
 	root.PersistentFlags().Bool("json", false, "print JSON, for scripts")
 	root.AddCommand(validateCommand(), explainCommand(), usageCommand(), resetCommand(), topCommand(), replayCommand(),
-		statusCommand(), envoyCommand(), importCommand())
+		diffCommand(), statusCommand(), envoyCommand(), importCommand())
 	return root
 }
 
@@ -90,7 +90,7 @@ type configFlags struct {
 }
 
 func (f *configFlags) addMerge(cmd *cobra.Command) {
-	cmd.Flags().BoolVar(&f.opts.MergeDomains, "merge-domains", false, "let several descriptor files share a domain")
+	cmd.Flags().BoolVar(&f.opts.MergeDomains, "merge-domains", false, "let several files of one format share a domain")
 }
 
 func (f *configFlags) add(cmd *cobra.Command) {

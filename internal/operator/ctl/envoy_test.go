@@ -26,6 +26,7 @@ func TestEnvoySendsExactlyWhatIsRead(t *testing.T) {
 		{"rules: [{name: a, by: [], match: {host: h}, limits: 1/s}]", "", "host"},
 		{"rules: [{name: a, by: [], match: {plan: p}, limits: 1/s}]", "--attribute plan=metadata:n:k", "plan any"},
 		{`rules: [{name: a, by: id, match: {path: "/{id}"}, limits: 1/s}]`, "", "path"},
+		{"rules: [{name: a, by: [], match: {query.a: b}, limits: 1/s}]", "", "path"},
 		{"rules: [{name: a, by: tenant, limits: 1/s}]", "--attribute tenant=none", "remote_address"},
 		{
 			"assign: [{tier: staff, match: {ip: 10.0.0.0/8}}]\nrules: [{name: a, limits: 1/s, tiers: {staff: 9/s}}]",
@@ -48,6 +49,11 @@ func TestEnvoyTakesTheFilesStatus(t *testing.T) {
 	testenv.Contains(t, envoyFor(t, "reply: {status: 599}\n"+perClient, ""), "Envoy does not know the status 599")
 	testenv.Contains(t, envoyFor(t, "reply: {status: 503}\n"+perClient, "--format contour"),
 		"Contour answers every denial with 429")
+}
+
+func TestContourIsToldOfRulesThatNeedReports(t *testing.T) {
+	testenv.Contains(t, envoyFor(t, "rules:\n- {name: a, limits: {concurrent: 1}}", "--format contour"),
+		"note: p.yaml:3: Contour cannot report the end of a response")
 }
 
 func TestEnvoyFlags(t *testing.T) {
@@ -92,6 +98,8 @@ func TestEnvoyRefusesWhatWouldLimitNothing(t *testing.T) {
 		{meter, "--meter tokens=jwt:x", "expected NAME=header:RESPONSE_HEADER"},
 		{meter, "--meter tokens=header:a%b", "expected NAME=header:RESPONSE_HEADER"},
 		{meter, "--format contour --meter tokens=header:x", "p.yaml:4: Contour cannot report amounts"},
+		{"rules: [{name: a, limits: {concurrent: 1}}]", "--attribute request_id=header:x", "free its own slots"},
+		{"upstream_headers: true\n" + perClient, "--format contour", "Contour cannot remove"},
 		{"descriptors: []", "", "is a descriptor file"},
 		{perClient, "--attribute user=x-user", "expected NAME=header:HEADER"},
 		{perClient, "--attribute user=jwt:", "expected NAME=header:HEADER"},

@@ -30,10 +30,10 @@ func TestValidateKongEntries(t *testing.T) {
 		id   = "0f6d2c1e-5b7a-4c3d-9e8f-123456789abc"
 		head = "_format_version: '3.0'\nroutes: [{name: search, id: " + id + "}]\n" +
 			"plugins:\n- name: weir\n  config:\n    "
-		good        = "policy_file: good.yaml\n    "
+		good        = "policy_file: /etc/good.yaml\n    "
 		hidingACL   = "- {name: acl, config: {hide_groups_header: true}}"
 		ownFunction = "- {name: pre-function, route: search}"
-		otherEntry  = "- {name: weir, route: search, config: {policy_file: good.yaml}}"
+		otherEntry  = "- {name: weir, route: search, config: {policy_file: /etc/good.yaml}}"
 	)
 	matching := func(match string) string {
 		return "policy: '{domain: api, rules: [{name: a, limits: 1/s, match: {" + match + "}}]}'\n"
@@ -58,10 +58,20 @@ func TestValidateKongEntries(t *testing.T) {
 		matching("route: serch"): `route "serch", which this file does not have; did you mean "search"?`,
 		matching("route: " + id): `route "search" by its id`,
 
-		byGroup:               "group needs the acl plugin",
-		byGroup + hidingACL:   "k.yaml:7: warning: the attribute group is absent for every request",
-		byGroup + ownFunction: `is absent for route "search"`,
-		byGroup + otherEntry:  "share counters",
+		byGroup:                              "group needs the acl plugin",
+		byGroup + hidingACL:                  "k.yaml:7: warning: the attribute group is absent for every request",
+		byGroup + ownFunction:                `is absent for route "search"`,
+		byGroup + "acls: [{group: 'a, b'}]":  `k.yaml:7: warning: group "a, b" is taken for several`,
+		good + "\n  route: serch":            `the entry is on route "serch"`,
+		good + "\n- name: weir":              "k.yaml:8: there is already an entry for every request",
+		good + "\n- name: rate-limiting":     "k.yaml:8: warning: rate-limiting is still on",
+		"policy_file: good.yaml":             "is relative to wherever Kong is started",
+		matching("}, reply: {status: 444"):   "closes the connection",
+		good + "meters: {a: bytes}":          `k.yaml:7: "bytes" is not header:NAME, shared:KEY or response_bytes`,
+		good + "meters: {a: response_bytes}": `k.yaml:7: warning: no rule has the meter "a"`,
+		matching("}, count: {status: 401"):   `k.yaml:6: warning: rule "a" limits nothing in Kong without reports`,
+		matching("}, meter: m, tiers: {"):    `k.yaml:6: warning: Kong does not charge the meter`,
+		byGroup + otherEntry:                 "share counters",
 	} {
 		testenv.WriteFile(t, ".", "k.yaml", head+config)
 		got := weirctl("", "validate", "k.yaml")

@@ -130,29 +130,39 @@ func printReplay(p printer, r replay.Report) {
 }
 
 func printGaps(p printer, r replay.Report) {
+	warned := false
+	warn := func(format string, args ...any) {
+		p.line("Warning: "+format+".", args...)
+		warned = true
+	}
 	for _, gap := range r.Missing {
 		switch {
 		case gap.Attribute == rules.AttrClient:
-			p.line("Warning: %d of %d requests have no address, user or API key, so they share one counter.",
+			warn("%d of %d requests have no address, user or API key, so they share one counter",
 				gap.Requests, r.Requests)
 		case gap.Counted:
-			p.line("Warning: %d of %d requests have no %s, which a limit counts by.",
-				gap.Requests, r.Requests, gap.Attribute)
+			warn("%d of %d requests have no %s, which a limit counts by", gap.Requests, r.Requests, gap.Attribute)
 		default:
-			p.line("Warning: the logs give no %s, so what the policy says of it was not rehearsed.", gap.Attribute)
+			warn("the logs give no %s, so what the policy says of it was not rehearsed", gap.Attribute)
 		}
 	}
 	for _, descriptor := range r.Idle {
-		p.line("Warning: --descriptor %s never met a rate_limit; check it against the file.", descriptor)
+		warn("--descriptor %s never met a rate_limit; check it against the file", descriptor)
 	}
 	if r.LackHops > 0 {
-		p.line("Warning: %d of %d requests have too few addresses in X-Forwarded-For for --trusted-hops, "+
-			"so they are counted under the nearest proxy's.", r.LackHops, r.Requests)
+		warn("%d of %d requests have too few addresses in X-Forwarded-For for --trusted-hops, "+
+			"so they are counted under the nearest proxy's", r.LackHops, r.Requests)
+	}
+	if r.LackStatus > 0 {
+		warn("the logs give no status for %s that a rule counts by status", plural(r.LackStatus, "request"))
 	}
 	for _, rule := range r.Metered {
-		p.line("Warning: logs do not charge a meter, so rule %s was not rehearsed.", rule)
+		warn("logs do not charge a meter, so rule %s was not rehearsed", rule)
 	}
-	if len(r.Missing)+len(r.Idle)+len(r.Metered) > 0 || r.LackHops > 0 {
+	for _, rule := range r.Concurrent {
+		warn("logs do not show what was in flight, so the concurrent limit of rule %s was not rehearsed", rule)
+	}
+	if warned {
 		p.line("")
 	}
 }

@@ -32,6 +32,10 @@ type gateway struct {
 	// Envoy would make no call.
 	NeedsConstant bool
 	Timeout       time.Duration
+	// ReportsStatus means that a rule counts by status, or has slots.
+	ReportsStatus bool
+	// ForgedHeaders are those that only Weir may send the upstream.
+	ForgedHeaders []string
 	// Status is zero for 429.
 	Status int
 	// ExposedHeaders are those that a script on another origin must be let read.
@@ -59,6 +63,7 @@ func Generate(domain *rules.Domain, opts Options) (text string, notes []string, 
 	g.Attributes = b.bindAttributes(p.Inputs(), opts.AttributeSources)
 	g.Meters = b.bindMeters(p.Inputs(), opts.MeterSources)
 	g.Status = b.statusFor(domain)
+	b.bindEnds(g, domain)
 	if err := b.err(); err != nil {
 		return "", nil, err
 	}
@@ -112,6 +117,40 @@ func (b *binder) statusFor(domain *rules.Domain) int {
 	return status
 }
 
+// bindEnds sets up the reports of statuses, and the headers for the upstream.
+func (b *binder) bindEnds(g *gateway, domain *rules.Domain) {
+	hasSlots := false
+	for _, rule := range domain.Rules {
+		switch details := rules.DetailsOf(rule); {
+		case !details.NeedsStatus():
+		case b.format == Contour:
+			b.notef("%v: Contour cannot report the end of a response, so rule %s limits nothing by count or concurrent",
+				details.Place, rule.Name)
+		default:
+			g.ReportsStatus = true
+			hasSlots = hasSlots || details.HasSlots
+		}
+	}
+	switch at := slices.IndexFunc(g.Attributes, func(b Binding) bool { return b.Name == rules.AttrRequestID }); {
+	case !hasSlots:
+	case at < 0:
+		g.Attributes = append(g.Attributes, Binding{Name: rules.AttrRequestID, Kind: fromEnvoy})
+	case g.Attributes[at].Kind != fromMetadata:
+		b.failf("a client that chose its request_id could free its own slots; leave that --attribute out")
+	}
+	if rules.TellsUpstream(domain) {
+		g.ForgedHeaders = reply.UpstreamNames
+		if b.format == Contour {
+			b.failf("Contour cannot remove a client's own Weir-Exceeded; turn upstream_headers off")
+		}
+	}
+}
+
+// MakesIDs reports whether Envoy is to make up each request's id.
+func (g *gateway) MakesIDs() bool {
+	return slices.ContainsFunc(g.Attributes, func(b Binding) bool { return b.Kind == fromEnvoy })
+}
+
 // UsesTokens reports whether any attribute is a token's claim.
 func (g *gateway) UsesTokens() bool {
 	return slices.ContainsFunc(g.Attributes, func(b Binding) bool { return b.Kind == fromClaim })
@@ -139,7 +178,7 @@ func (g *gateway) locateClaims() {
 // OriginalHeaders lists those that must be kept for the reports.
 func (g *gateway) OriginalHeaders() (headers []string) {
 	for _, b := range g.Attributes {
-		if len(g.Meters) > 0 && b.isKept() && !slices.Contains(headers, b.Header) {
+		if (len(g.Meters) > 0 || g.ReportsStatus) && b.isKept() && !slices.Contains(headers, b.Header) {
 			headers = append(headers, b.Header)
 		}
 	}
@@ -148,7 +187,10 @@ func (g *gateway) OriginalHeaders() (headers []string) {
 
 // Filters names the templates of the HTTP filters that go before the router.
 func (g *gateway) Filters() (names []string) {
-	if len(g.OriginalHeaders()) > 0 {
+	if len(g.ForgedHeaders) > 0 {
+		names = append(names, "forged")
+	}
+	if len(g.OriginalHeaders()) > 0 || g.MakesIDs() {
 		names = append(names, "originals")
 	}
 	if slices.ContainsFunc(g.Meters, func(b Binding) bool { return b.Kind == fromHeader }) {

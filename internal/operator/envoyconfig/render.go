@@ -26,11 +26,12 @@ func (g *gateway) render() (string, error) {
 		return strings.ReplaceAll(strings.TrimSpace(text.String()), "\n", "\n"+strings.Repeat(" ", spaces)), err
 	}
 	t.Funcs(template.FuncMap{
-		"include":  include,
-		"quote":    quote,
-		"join":     strings.Join,
-		"contains": slices.Contains[[]string],
-		"seconds":  func(d time.Duration) string { return strconv.FormatFloat(d.Seconds(), 'f', -1, 64) + "s" },
+		"include":    include,
+		"quote":      quote,
+		"expression": expression,
+		"join":       strings.Join,
+		"contains":   slices.Contains[[]string],
+		"seconds":    func(d time.Duration) string { return strconv.FormatFloat(d.Seconds(), 'f', -1, 64) + "s" },
 	})
 	if _, err := t.ParseFS(templates, "templates/*"); err != nil {
 		return "", err
@@ -63,6 +64,8 @@ func (b Binding) Action(optional bool) string {
 	switch b.Kind {
 	case fromConnection:
 		return "remote_address: {}"
+	case fromEnvoy:
+		return expression(b.Name, "filter_state['weir-id']")
 	case fromHeader:
 		return fmt.Sprintf("request_headers: {descriptor_key: %s, header_name: %s%s}",
 			quote(b.Name), quote(b.Header), skip)
@@ -80,11 +83,16 @@ func (b Binding) ReportAction() string {
 	if !b.isKept() {
 		return b.Action(true)
 	}
+	return expression(b.Name, "filter_state['weir."+b.Header+"']")
+}
+
+// expression returns the action that gives an entry the value of some CEL, if it has one.
+func expression(key, text string) string {
 	return fmt.Sprintf(`extension:
             name: envoy.rate_limit_descriptors.expr
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
               descriptor_key: %s
-              text: filter_state['weir.%s']
-              skip_if_error: true`, quote(b.Name), b.Header)
+              text: %s
+              skip_if_error: true`, quote(key), quote(text))
 }

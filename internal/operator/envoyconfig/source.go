@@ -20,6 +20,8 @@ const (
 	fromNowhere  kind = "none"
 	// fromConnection is the client's address. Users need not ask for it.
 	fromConnection kind = "connection"
+	// fromEnvoy is an id that it makes up. The client may have chosen x-request-id.
+	fromEnvoy kind = "envoy"
 )
 
 // A Binding says where the gateway finds an attribute, or a meter's amount.
@@ -40,7 +42,7 @@ var builtIn = map[string]Binding{
 }
 
 func (b Binding) isAlwaysSent() bool {
-	return b.Kind == fromConnection || strings.HasPrefix(b.Header, ":")
+	return b.Kind == fromConnection || b.Kind == fromEnvoy || strings.HasPrefix(b.Header, ":")
 }
 
 // isKept reports whether it is a header that a route may change, and that a format string can name.

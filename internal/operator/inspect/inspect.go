@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/weir-limiter/weir/internal/base/display"
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/reply"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/engine"
@@ -144,7 +145,11 @@ func read(
 	report := Report{Domain: call.Domain, Tier: plan.Tier, Exempt: plan.Exempt, Counters: []Counter{}}
 	var checks []engine.Check
 	for i, c := range plan.Checks {
-		if m := plan.Matches[i]; len(q.Rules) == 0 || slices.Contains(q.Rules, m.Rule.Name) {
+		m := plan.Matches[i]
+		if len(q.Rules) > 0 && !slices.Contains(q.Rules, m.Rule.Name) {
+			continue
+		}
+		add := func(c engine.Check, description string) {
 			c.Cost = 0
 			c.Shadow = true
 			c.OnFailure = engine.FallbackError
@@ -152,10 +157,19 @@ func read(
 			report.Counters = append(report.Counters, Counter{
 				Rule:        m.Rule.Name,
 				Client:      display.Client(c.Subject),
-				Description: c.Limit.String(),
+				Description: description,
 				Shared:      m.Shared,
 			})
 		}
+		if !rules.IsBan(m) {
+			add(c, c.Limit.String())
+			continue
+		}
+		ban := rules.DetailsOf(m.Rule).Ban
+		if ban.After > 1 {
+			add(ban.Strikes(c), "denials towards a ban")
+		}
+		add(c, ban.String())
 	}
 	for _, name := range q.Rules {
 		if !slices.ContainsFunc(report.Counters, func(c Counter) bool { return c.Rule == name }) {

@@ -36,23 +36,39 @@ type checker struct {
 	*File
 	report Report
 	// loaded holds each policy_file and each inline policy. One that did not load is nil.
-	loaded map[[2]string]*descriptors.Config
+	loaded map[policyKey]*descriptors.Config
+}
+
+type policyKey struct {
+	file, text string
+	merges     bool
 }
 
 // Check reports what is wrong with Weir's entries to f.Reader.
 func (f *File) Check(name string) Report {
-	c := &checker{File: f, loaded: map[[2]string]*descriptors.Config{}}
+	c := &checker{File: f, loaded: map[policyKey]*descriptors.Config{}}
 	var inForce []weirEntry
+	byScope := map[Scope]*Entry{}
 	for _, e := range f.Entries {
 		if e.Plugin != kong.Name {
 			continue
 		}
+		if first := byScope[e.Scope]; first != nil {
+			e.Errorf(e.Node, "there is already an entry for %v, on line %d; Kong takes only one",
+				e.Scope, first.Place().Line)
+		}
+		byScope[e.Scope] = e
+		c.lintPlace(e)
 		if checked, ok := c.checkEntry(e); ok && e.IsEnabled {
 			inForce = append(inForce, checked)
 		}
 	}
 	if len(f.Enabled(kong.Name)) == 0 {
 		f.WarnAt(yamlfile.Place{File: name}, "no entry of the plugin %s is enabled, so Weir limits nothing", kong.Name)
+	}
+	if bundled := f.Enabled(BundledPlugin); len(bundled) > 0 && len(inForce) > 0 {
+		f.WarnAt(bundled[0].Place(), "%s is still on, so both plugins limit these requests and send their headers",
+			BundledPlugin)
 	}
 	for i, e := range inForce {
 		c.lint(e)
@@ -71,7 +87,7 @@ func (c *checker) checkEntry(e *Entry) (checked weirEntry, ok bool) {
 	if !mark.Clean() {
 		return checked, false
 	}
-	key := [2]string{settings.PolicyFile, settings.Policy}
+	key := policyKey{settings.PolicyFile, settings.Policy, settings.MergeDomains}
 	config, seen := c.loaded[key]
 	if !seen {
 		config = c.loadPolicy(e, settings)
@@ -127,14 +143,14 @@ func readSettings(e *Entry) kong.Config {
 }
 
 func readWiring(e *Entry) kong.Wiring {
-	w := kong.Wiring{Domain: e.Text(e.Config.Get("domain"), "domain"), Attributes: map[string]string{}}
-	for _, f := range e.Record("attributes") {
-		source := e.Text(f.Value, "an attribute's source")
-		if err := kong.CheckSource(source); err != nil && source != "" {
-			e.Errorf(f.Value, "%v", err)
-		}
-		w.Attributes[f.Key.Value] = source
+	w := kong.Wiring{
+		Domain:       e.Text(e.Config.Get("domain"), "domain"),
+		Attributes:   readSources(e, "attributes", kong.CheckSource),
+		MergeDomains: e.Boolean(e.Config.Get("merge_domains"), "merge_domains"),
+		Meters:       readSources(e, "meters", kong.CheckMeter),
 	}
+	// Kong takes either key only if the plugin has its log phase.
+	w.Reports = e.Boolean(e.Config.Get("reports"), "reports") || e.Config.Get("reports") == nil && len(w.Meters) > 0
 	for _, descriptor := range e.List(e.Config.Get("descriptors"), "descriptors") {
 		var names []string
 		for _, name := range e.List(descriptor, "a descriptor") {
@@ -145,35 +161,54 @@ func readWiring(e *Entry) kong.Wiring {
 	return w
 }
 
+func readSources(e *Entry, key string, check func(string) error) map[string]string {
+	sources := map[string]string{}
+	for _, f := range e.Record(key) {
+		source := e.Text(f.Value, "a source")
+		if err := check(source); err != nil && source != "" {
+			e.Errorf(f.Value, "%v", err)
+		}
+		sources[f.Key.Value] = source
+	}
+	return sources
+}
+
+// placeIn returns where a problem of an entry's policy is. An inline policy that is not
+// a block has no lines of its own.
+func placeIn(e *Entry, p descriptors.Problem) yamlfile.Place {
+	if n := e.Config.Get("policy"); n != nil && n.Style != yaml.LiteralStyle {
+		return e.PlaceOf(n)
+	}
+	return yamlfile.Place{File: p.File, Line: p.Line}
+}
+
 // loadPolicy returns nil after reporting why the policy was not loaded.
 func (c *checker) loadPolicy(e *Entry, settings kong.Config) *descriptors.Config {
 	var config *descriptors.Config
 	var err error
-	place := func(p descriptors.Problem) yamlfile.Place { return yamlfile.Place{File: p.File, Line: p.Line} }
 	n := e.Config.Get("policy")
 	if n == nil {
 		n = e.Config.Get("policy_file")
-		config, err = descriptors.Load(c.locate(e, settings.PolicyFile), kong.LoadOptions)
+		config, err = descriptors.Load(c.locate(e, settings.PolicyFile), settings.LoadOptions())
 	} else {
 		start := e.PlaceOf(n)
 		text := settings.Policy
 		if n.Style == yaml.LiteralStyle {
 			text = strings.Repeat("\n", start.Line) + text // Its lines are then the file's.
-		} else {
-			place = func(descriptors.Problem) yamlfile.Place { return start }
 		}
-		config, err = descriptors.Parse([]descriptors.File{{Name: start.File, Text: []byte(text)}}, kong.LoadOptions)
+		files := []descriptors.File{{Name: start.File, Text: []byte(text)}}
+		config, err = descriptors.Parse(files, settings.LoadOptions())
 	}
 
 	problems, isBad := errors.AsType[descriptors.Problems](err)
 	switch {
 	case err == nil:
 		for _, p := range config.Warnings {
-			c.WarnAt(place(p), "%s", p.Message)
+			c.WarnAt(placeIn(e, p), "%s", p.Message)
 		}
 	case isBad:
 		for _, p := range problems {
-			c.ErrorAt(place(p), "%s", p.Message)
+			c.ErrorAt(placeIn(e, p), "%s", p.Message)
 		}
 	case errors.Is(err, fs.ErrNotExist):
 		e.Warnf(n, "policy_file %s is not here, nor beside this file, so it was not checked", settings.PolicyFile)

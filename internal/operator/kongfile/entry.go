@@ -11,6 +11,9 @@ import (
 	"github.com/weir-limiter/weir/internal/config/yamlfile"
 )
 
+// BundledPlugin is the name of Kong's own rate limiter.
+const BundledPlugin = "rate-limiting"
+
 // A Kind of entity is one that an entry can be on.
 type Kind string
 

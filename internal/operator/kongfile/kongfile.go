@@ -30,6 +30,15 @@ type File struct {
 	links []func()
 	// sharedConfigs are decK's _plugin_configs.
 	sharedConfigs yamlfile.Fields
+	// partials are settings for Redis, by id and by name.
+	partials map[string]*yaml.Node
+	// groups are the consumers' ACL groups.
+	groups []placedText
+}
+
+type placedText struct {
+	text string
+	yamlfile.Place
 }
 
 type entityKey struct {
@@ -53,7 +62,7 @@ func Read(name string, text []byte) (*File, error) {
 			Message: "the file has no _format_version; expected Kong's declarative config, as from deck gateway dump",
 		}}
 	}
-	f := &File{byKey: map[entityKey]*Entity{}}
+	f := &File{byKey: map[entityKey]*Entity{}, partials: map[string]*yaml.Node{}}
 	f.Reader = yamlfile.NewReader(f.readDocument)
 	f.EntryMark = formatVersion
 	f.Read(name, text)
@@ -88,6 +97,20 @@ func (f *File) readDocument(s yamlfile.Source, root *yaml.Node) {
 		f.readEntities(s, top, kind, nil)
 	}
 	f.readEntries(s, top, nil)
+	f.readGroups(s, top)
+	for _, n := range listOf(s, top, "partials") {
+		partial := fieldsOf(s, n, "a partial")
+		f.partials[text(s, partial.Get("id"), "id")] = partial.Get("config")
+		f.partials[nameIn(s, partial)] = partial.Get("config")
+	}
+}
+
+func (f *File) readGroups(s yamlfile.Source, parent yamlfile.Fields) {
+	for _, n := range listOf(s, parent, "acls") {
+		if group := fieldsOf(s, n, "an ACL").Get("group"); group != nil {
+			f.groups = append(f.groups, placedText{group.Value, s.PlaceOf(group)})
+		}
+	}
 }
 
 func (f *File) readEntities(s yamlfile.Source, parent yamlfile.Fields, kind Kind, service *Entity) {
@@ -109,6 +132,7 @@ func (f *File) readEntities(s yamlfile.Source, parent yamlfile.Fields, kind Kind
 			f.links = append(f.links, func() { e.Service = f.resolve(s, Service, fields.Get("service")) })
 		}
 		f.readEntries(s, fields, e)
+		f.readGroups(s, fields)
 	}
 }
 
@@ -149,6 +173,12 @@ func (f *File) readEntries(s yamlfile.Source, parent yamlfile.Fields, owner *Ent
 // configOf puts an entry's own settings over those that it shares.
 func (f *File) configOf(s yamlfile.Source, entry yamlfile.Fields) yamlfile.Fields {
 	own := fieldsOf(s, entry.Get("config"), "config")
+	for _, n := range listOf(s, entry, "partials") {
+		link := fieldsOf(s, n, "a partial")
+		if redis := f.partials[cmp.Or(text(s, link.Get("id"), "id"), nameIn(s, link))]; redis != nil {
+			own = append(own, yamlfile.Field{Key: &yaml.Node{Value: "redis"}, Value: redis})
+		}
+	}
 	name := entry.Get("_config")
 	if name == nil {
 		return own
@@ -186,6 +216,10 @@ func (f *File) resolve(s yamlfile.Source, kind Kind, reference *yaml.Node) *Enti
 		f.byKey[entityKey{kind, key}] = e
 	}
 	return e
+}
+
+func (f *File) defines(kind Kind) bool {
+	return slices.ContainsFunc(f.Entities, func(e *Entity) bool { return e.Kind == kind })
 }
 
 // Enabled returns the entries of a plugin that are switched on.

@@ -1,6 +1,7 @@
 package kongfile
 
 import (
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -12,15 +13,37 @@ import (
 	"github.com/weir-limiter/weir/internal/kong"
 )
 
+// lintPlace warns of what an entry refers to and Kong may not find.
+func (c *checker) lintPlace(e *Entry) {
+	for _, part := range e.Scope.Parts() {
+		if !part.IsDefined && c.defines(part.Kind) {
+			e.Warnf(e.Node, "the entry is on %s %q, which this file does not have", part.Kind, part.Label())
+		}
+	}
+	if n := e.Config.Get("policy_file"); n != nil && !filepath.IsAbs(n.Value) && !IsTemplate(n) {
+		e.Warnf(n, "policy_file is relative to wherever Kong is started; expected a path that starts with /")
+	}
+}
+
+// silentStatuses are those for which nginx closes the connection.
+var silentStatuses = []int{408, 444, 499}
+
 // lint warns of what a policy reads that this Kong will not give it.
 func (c *checker) lint(e weirEntry) {
 	for _, name := range e.fit.Absent {
 		e.Warnf(e.Node, "the attribute %q is always absent; say where it comes from under attributes", name)
 	}
 	for _, rule := range e.fit.Domain.Rules {
-		if rule.Meter != "" {
-			e.Warnf(e.Node, "Kong cannot charge a meter, so rule %q denies only once Envoy has used up its budget",
-				rule.Name)
+		if status := rules.DenialBy(rule).Status; slices.Contains(silentStatuses, status) {
+			e.Warnf(e.Node, "for the status %d, Kong closes the connection with no reply", status)
+		}
+	}
+	for _, p := range e.fit.Unreported {
+		c.WarnAt(placeIn(e.Entry, p), "%s", p.Message)
+	}
+	for _, f := range e.Record("meters") {
+		if !slices.ContainsFunc(e.fit.Domain.Rules, func(r *rules.Rule) bool { return r.Meter == f.Key.Value }) {
+			e.Warnf(f.Key, "no rule has the meter %q", f.Key.Value)
 		}
 	}
 	isFromKong := func(name string) bool { return e.settings.Attributes[name] == "" }
@@ -40,6 +63,11 @@ func (c *checker) lintGroups(e weirEntry) {
 	functions, acls := c.Enabled("pre-function"), c.Enabled("acl")
 	if len(functions) == 0 || len(acls) == 0 {
 		e.Warnf(e.Node, "the attribute group needs the acl plugin, and the pre-function in docs/kong.md")
+	}
+	for _, group := range c.groups {
+		if strings.Contains(group.text, ", ") {
+			c.WarnAt(group.Place, "group %q is taken for several, since Kong joins groups with a comma", group.text)
+		}
 	}
 	setsMarker := func(n *yaml.Node) bool { return strings.Contains(n.Value, kong.GroupsMarker) }
 	for _, f := range functions {
@@ -68,7 +96,7 @@ func (c *checker) lintNames(e weirEntry, kind Kind, matched []string) {
 		switch entity := c.byKey[entityKey{kind, name}]; {
 		case entity != nil && entity.Label() != name:
 			e.Warnf(e.Node, "the policy matches %s %q by its id, but it is known by its name", kind, entity.Name)
-		case entity == nil && slices.ContainsFunc(c.Entities, func(e *Entity) bool { return e.Kind == kind }):
+		case entity == nil && c.defines(kind):
 			hint := ""
 			if near := yamlfile.Resembled(name, labels); near != "" {
 				hint = `; did you mean "` + near + `"?`

@@ -13,7 +13,7 @@ import (
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
 
-const bundledPlugin = "rate-limiting"
+const bundledPlugin = kongfile.BundledPlugin
 
 // A Result is a policy, and where it departs from the file.
 type Result struct {
@@ -46,7 +46,7 @@ func Import(name string, text []byte, domain string) (Result, error) {
 		return Result{}, err
 	}
 	if len(im.entries) == 0 {
-		none := yamlfile.Problem{File: name, Message: "found no " + bundledPlugin + " entry to import"}
+		none := yamlfile.Problem{File: name, Message: "found no " + bundledPlugin + " entry that can be imported"}
 		return Result{}, append(im.result.Notes, none)
 	}
 	im.noteSharedCounters()

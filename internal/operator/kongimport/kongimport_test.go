@@ -72,7 +72,7 @@ func TestMostSpecificEntryWins(t *testing.T) {
 		}
 		rig := rigFor(t, config)
 		testenv.Equal(t, scopes[winner], passes(rig, "ip=192.0.2.1 route=r service=s user=c"), 10-winner)
-		testenv.Equal(t, "anybody else", passes(rig, "ip=192.0.2.1 route=x service=x user=x"), 3)
+		testenv.Equal(t, "anybody else", passes(rig, "route=x service=x user=x tier="+ownLimits), 3)
 	}
 }
 
@@ -124,11 +124,18 @@ func TestSettings(t *testing.T) {
 	}
 }
 
+func TestRedisFromAPartial(t *testing.T) {
+	result := mustImport(t, head+`partials: [{name: shared, type: redis-ce, config: {host: cache, port: 7}}]
+plugins: [{name: rate-limiting, partials: [{name: shared, path: config.redis}], config: {hour: 1, policy: redis}}]`)
+	testenv.Contains(t, result.Policy, "redis://cache:7")
+}
+
 func TestAnonymousConsumerIsOneCaller(t *testing.T) {
 	rig := rigFor(t, head+`plugins: [{name: key-auth, config: {anonymous: guest}},
   {name: rate-limiting, config: {hour: 5}}, {name: rate-limiting, consumer: guest, config: {hour: 2}}]`)
 	testenv.Equal(t, "a guest", passes(rig, "consumer=guest ip=192.0.2.1"), 2)
 	testenv.Equal(t, "another", passes(rig, "consumer=guest ip=192.0.2.2"), 0)
+	testenv.Equal(t, "a consumer's counter is shared", rig.Ask(1, "consumer=alice").Shown.Shared, false)
 }
 
 func TestWhatIsNotCarriedOverIsListed(t *testing.T) {
@@ -149,7 +156,7 @@ func TestWhatIsNotCarriedOverIsListed(t *testing.T) {
 		{more: second + "minutes: 2}}", want: `4: the setting "minutes" is not carried over; did you mean "minute"?`},
 		{more: second + "policy: cluster}}", want: "4: Weir cannot count in Kong's database"},
 		{more: second + "policy: redis, redis_host: h}}", want: "3: this entry will count in the Redis of line 4"},
-		{more: second + "policy: redis, redis: {host: '{vault://env/h}'}}}", want: "4: Redis's host is not given"},
+		{more: second + "policy: redis, redis: {host: '{vault://env/h}'}}}", want: "4: Redis's host is a reference"},
 		{more: second + "policy: redis, redis: {host: h, timeout: 9}}}", want: "4: Redis's timeout is not carried"},
 		{more: second + "}, ordering: {}}", want: "4: ordering is not carried over"},
 		{

@@ -90,9 +90,12 @@ func (im *importer) noteRedis(e *entry) {
 			`put it in redis_url, or put the whole URL in a vault and write "{vault://env/weir-redis}"`)
 	}
 	for _, key := range []string{"host", "port", "username", "database"} {
-		if n := redisSetting(e, key); n == nil && key == "host" || n != nil && strings.Contains(n.Value, "{") {
-			im.notef(e.Place(), "Redis's %s is not given here as it is, so correct it in redis_url", key)
+		if n := redisSetting(e, key); n != nil && strings.Contains(n.Value, "{") {
+			im.notef(e.PlaceOf(n), "Redis's %s is a reference or a template; put its value in redis_url", key)
 		}
+	}
+	if redisSetting(e, "host") == nil {
+		im.notef(e.Place(), "this file does not give Redis's host; add it to redis_url")
 	}
 	const kongsTimeout = 2000
 	if n := redisSetting(e, "timeout"); n != nil && n.Value != strconv.Itoa(kongsTimeout) {

@@ -102,7 +102,10 @@ func (im *importer) policyFor(domain string) policy {
 		}
 	}
 	if len(consumers) > 0 {
-		p.Assign = []assignment{{ownLimits, map[string][]string{im.attributeOf(kongfile.Consumer): consumers}}}
+		p.Assign = []assignment{
+			{ownLimits, map[string][]string{im.attributeOf(kongfile.Consumer): consumers}},
+			{rules.AnonymousTier, map[string][]string{rules.AttrTier: {ownLimits}}}, // A tag must not give it.
+		}
 	}
 	for _, e := range im.entries {
 		r := im.ruleFor(e)

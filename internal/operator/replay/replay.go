@@ -7,6 +7,7 @@ import (
 	"io"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/internal/core/top"
 	"github.com/weir-limiter/weir/internal/operator/accesslog"
@@ -36,8 +37,12 @@ type Report struct {
 	Idle    []string `json:"idle_descriptors,omitempty"`
 	// LackHops counts the requests whose lines show fewer proxies than are trusted.
 	LackHops int64 `json:"lack_hops,omitempty"`
-	// Metered names the rules that have a meter, which no log charges.
-	Metered []string `json:"metered_rules,omitempty"`
+	// Metered names the rules that have a meter, and Concurrent those with a limit on
+	// requests in flight. No log charges either.
+	Metered    []string `json:"metered_rules,omitempty"`
+	Concurrent []string `json:"concurrent_rules,omitempty"`
+	// LackStatus counts the requests that a rule's count needed the status of, in vain.
+	LackStatus int64 `json:"lack_status,omitempty"`
 
 	Domain string    `json:"domain"`
 	From   time.Time `json:"from,omitzero"`
@@ -121,6 +126,9 @@ func Run(ctx context.Context, opts Options, inputs []accesslog.Input) (Report, e
 		r.report.Rules = append(r.report.Rules, r.rules[rule])
 		if rule.Meter != "" {
 			r.report.Metered = append(r.report.Metered, rule.Name)
+		}
+		if rules.DetailsOf(rule).HasSlots {
+			r.report.Concurrent = append(r.report.Concurrent, rule.Name)
 		}
 	}
 	if err := r.decideAll(ctx, logs); err != nil {
@@ -229,7 +237,24 @@ func (r *replay) decide(ctx context.Context, request accesslog.Request) error {
 	if !r.Domain.IsPolicy() {
 		r.noteMatched()
 	}
+	if a.AwaitsStatus() {
+		return r.reportStatus(ctx, request.Status)
+	}
 	return nil
+}
+
+// reportStatus follows the call just decided with its report.
+func (r *replay) reportStatus(ctx context.Context, status string) error {
+	if status == "" {
+		r.report.LackStatus++
+		return nil
+	}
+	entries := []descriptors.Entry{{Key: rules.AttrStatus, Value: status}, {Key: rules.AttrAdmitted, Value: "yes"}}
+	r.call.Descriptors = append(r.call.Descriptors, descriptors.Descriptor{Entries: entries})
+	if err := r.Config.Plan(&r.call, &r.answer.Plan); err != nil {
+		return err
+	}
+	return r.answer.Decide(ctx, r.store)
 }
 
 func (r *replay) noteMatched() {

@@ -91,6 +91,23 @@ func TestLogsAsTheyAreCollected(t *testing.T) {
 	}
 }
 
+func TestStatusesAndBansAreRehearsed(t *testing.T) {
+	var log []byte
+	for second, status := range []string{"200", "200", "null", "401", "401", "200", "200"} {
+		log = fmt.Appendf(log, `{"time":%d,"ip":"192.0.2.1","status":%s}`+"\n", 1767268800+100*second, status)
+	}
+	r := run(t, `{domain: api, rules: [{name: a, count: {status: 401}, ban: {for: 1h},
+		limits: [{rate: 2/4m, algorithm: sliding_log}, {concurrent: 1}]}]}`, nil, log)
+	testenv.Equal(t, "report", fmt.Sprint(r.Denied, r.LackStatus, r.Concurrent), "2 1 [a]")
+}
+
+func TestUserAgentAndQueryAreRehearsed(t *testing.T) {
+	line := `192.0.2.1 - - [01/Jan/2026:12:00:00 +0000] "GET /?a=1 HTTP/1.1" 200 5 "-" "SomeBot/1"`
+	r := run(t, `{domain: api, rules: [{name: a, match: {user_agent: {regex: Bot}, query.a: 1}, limits: 0/s}]}`,
+		nil, []byte(line))
+	testenv.Equal(t, "report", fmt.Sprint(r.Denied, r.Missing), "1 []")
+}
+
 func TestWhatTheLogsLack(t *testing.T) {
 	log := []byte(`{"time":1767268800,"path":"/a","tenant":"t","plan":"p"}` + "\n" + `{"time":1767268801,"ip":"::1"}`)
 	r := run(t, `{domain: api, rules: [{name: a, limits: 1/s}, {name: b, by: tenant, limits: 1/s},

@@ -21,6 +21,7 @@ import (
 
 	protocol "github.com/Kong/go-pdk/server/kong_plugin_protocol"
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/structpb"
 
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 )
@@ -32,6 +33,8 @@ type Entry map[string]any
 // examples/kong.yaml does on hosts that start with "auth.".
 type Peer struct {
 	URL string
+	// Upstream, if set, answers the requests that pass, and the plugin then has its log phase.
+	Upstream http.Handler
 	// Log is what Kong would log at its default level.
 	Log testenv.Log
 	// Calls lists the PDK calls made, one a line.
@@ -80,30 +83,40 @@ func (p *Peer) Configure(entries map[string]Entry) {
 	p.push++
 }
 
-// ServeHTTP runs the plugin on a request. Like Kong, it answers 500 if the
-// plugin fails, but runs the handler again if the plugin hangs up.
+// ServeHTTP runs the plugin on a request. Like Kong, it answers 500 if the plugin fails.
 func (p *Peer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	current := &request{peer: p, w: &response{ResponseWriter: w}, Request: r, shared: map[string]*structpb.Value{}}
+	if err := p.runPhase("access", current); err != nil {
+		http.Error(w, err.Error(), http.StatusInternalServerError)
+	} else if p.Upstream != nil {
+		if current.w.status == 0 {
+			p.Upstream.ServeHTTP(current.w, r)
+		}
+		_ = p.runPhase("log", current) // Kong only logs a failure.
+	}
+}
+
+// runPhase runs the handler again if the plugin hangs up, as Kong does.
+func (p *Peer) runPhase(phase string, r *request) error {
 	const maxRuns = 50 // Kong has no bound.
-	err := p.run(w, r)
+	err := p.run(phase, r)
 	for runs := 1; errors.Is(err, io.EOF) && runs < maxRuns; runs++ {
 		p.Reruns.Add(1)
 		p.mu.Lock()
 		clear(p.instances)
 		p.mu.Unlock()
-		err = p.run(w, r)
+		err = p.run(phase, r)
 	}
-	if err != nil {
-		http.Error(w, err.Error(), http.StatusInternalServerError)
-	}
+	return err
 }
 
-func (p *Peer) run(w http.ResponseWriter, r *http.Request) error {
+func (p *Peer) run(phase string, r *request) error {
 	id, err := p.instanceFor(r.Host)
 	if err != nil || id == 0 {
 		return err
 	}
-	event := &protocol.CmdHandleEvent{InstanceId: id, EventName: "access"}
-	_, err = p.call(&protocol.RpcCall{Call: &protocol.RpcCall_CmdHandleEvent{CmdHandleEvent: event}}, &request{p, w, r})
+	event := &protocol.CmdHandleEvent{InstanceId: id, EventName: phase}
+	_, err = p.call(&protocol.RpcCall{Call: &protocol.RpcCall_CmdHandleEvent{CmdHandleEvent: event}}, r)
 	return err
 }
 

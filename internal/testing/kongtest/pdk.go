@@ -28,8 +28,25 @@ const UnnamedRoute = "6f3a1c52-0000-4000-8000-000000000001"
 
 type request struct {
 	peer *Peer
-	w    http.ResponseWriter
+	w    *response
 	*http.Request
+	shared map[string]*structpb.Value
+}
+
+// A response notes what the log phase can ask of it.
+type response struct {
+	http.ResponseWriter
+	status, size int
+}
+
+func (r *response) WriteHeader(status int) {
+	r.status = status
+	r.ResponseWriter.WriteHeader(status)
+}
+
+func (r *response) Write(b []byte) (int, error) {
+	r.size += len(b)
+	return r.ResponseWriter.Write(b)
 }
 
 func (r *request) answerCalls(l *link) error {
@@ -110,9 +127,12 @@ func (r *request) answer(method string, arguments []byte) (proto.Message, error)
 		if err := proto.Unmarshal(arguments, &name); name.GetV() == "weir_groups" {
 			return structpb.NewBoolValue(r.Host != "unnamed.test"), err
 		}
+		if value := r.shared[name.GetV()]; value != nil {
+			return value, nil
+		}
 		// The tests' Kong copies this header there, as a number.
 		var number float64
-		if _, err := fmt.Sscan(r.Header.Get("X-Shared"), &number); err == nil {
+		if _, err := fmt.Sscan(r.Header.Get("X-Shared"), &number); err == nil && name.GetV() == "n" {
 			return structpb.NewNumberValue(number), nil
 		}
 	case "kong.log.err", "kong.log.warn":
@@ -128,9 +148,36 @@ func (r *request) answer(method string, arguments []byte) (proto.Message, error)
 	case "kong.response.exit":
 		return nil, r.exit(arguments)
 	default:
-		return nil, fmt.Errorf("unexpected call %q", method)
+		return r.answerForReports(method, arguments)
 	}
 	return nil, nil
+}
+
+// answerForReports takes the calls that concern the upstream and its response.
+func (r *request) answerForReports(method string, arguments []byte) (proto.Message, error) {
+	switch method {
+	case "kong.ctx.shared.set":
+		var pair protocol.KV
+		err := proto.Unmarshal(arguments, &pair)
+		r.shared[pair.GetK()] = pair.GetV()
+		return nil, err
+	case "kong.service.request.set_headers":
+		var headers structpb.Struct
+		err := proto.Unmarshal(arguments, &headers)
+		for name, values := range bridge.UnwrapHeaders(&headers) {
+			r.Header[http.CanonicalHeaderKey(name)] = values
+		}
+		return nil, err
+	case "kong.response.get_status":
+		return &protocol.Int{V: int32(r.w.status)}, nil
+	case "kong.response.get_header":
+		var name protocol.String
+		err := proto.Unmarshal(arguments, &name)
+		return text(r.w.Header().Get(name.GetV())), err
+	case "kong.log.serialize":
+		return text(fmt.Sprintf(`{"response":{"size":%d}}`, r.w.size)), nil
+	}
+	return nil, fmt.Errorf("unexpected call %q", method)
 }
 
 func (r *request) route() *protocol.Route {

@@ -24,7 +24,11 @@ type tally struct {
 	period            string   // of a quota, by name
 	level             *big.Rat // of a bucket
 	log               []int64
+	slots             []slot
+	holder            int64 // of the check being settled
 }
+
+type slot struct{ takenAt, holder int64 }
 
 func (t tally) after(l engine.Limit, now int64) tally {
 	window := l.Length().Microseconds()
@@ -51,6 +55,8 @@ func (t tally) after(l engine.Limit, now int64) tally {
 		}
 	case engine.SlidingLog:
 		t.log = slices.DeleteFunc(slices.Clone(t.log), func(at int64) bool { return at <= now-window })
+	case engine.InFlight:
+		t.slots = slices.DeleteFunc(slices.Clone(t.slots), func(s slot) bool { return s.takenAt <= now-window })
 	case engine.TokenBucket, engine.LeakyBucket:
 		drained := new(big.Rat).Mul(big.NewRat(now-t.at, window), big.NewRat(l.Count, 1))
 		if t.level == nil || t.level.Cmp(drained) < 0 {
@@ -93,6 +99,8 @@ func (t tally) used(l engine.Limit) int64 {
 		return t.current
 	case engine.SlidingLog:
 		return int64(len(t.log))
+	case engine.InFlight:
+		return int64(len(t.slots))
 	case engine.TokenBucket, engine.LeakyBucket:
 		return -floor(new(big.Rat).Neg(t.level))
 	}
@@ -111,6 +119,18 @@ func (t tally) add(l engine.Limit, n int64) tally {
 		t.log = slices.Concat(t.log[:max(0, t.used(l)+min(n, 0))],
 			slices.Repeat([]int64{t.at}, int(min(max(n, 0), engine.MaxLogCount+1))))
 		t.log = t.log[max(0, len(t.log)-engine.MaxLogCount-1):]
+	case engine.InFlight:
+		taken := slices.Repeat([]slot{{t.at, t.holder}}, int(min(max(n, 0), engine.MaxLogCount+1)))
+		var kept []slot // newest first
+		for _, s := range slices.Backward(slices.Concat(t.slots, taken)) {
+			if n < 0 && s.holder == t.holder {
+				n++
+			} else if len(kept) <= engine.MaxLogCount {
+				kept = append(kept, s)
+			}
+		}
+		slices.Reverse(kept)
+		t.slots = kept
 	case engine.TokenBucket, engine.LeakyBucket:
 		t.level = new(big.Rat).Add(t.level, big.NewRat(min(n, engine.MaxCount-t.used(l)), 1))
 	default:
@@ -186,6 +206,7 @@ func (m *Model) Decide(now time.Time, checks []engine.Check) engine.Decision {
 
 		settle := func(apply bool) {
 			t := current()
+			t.holder = c.Holder
 			r.PeakBefore = t.peak
 			if apply && (cost > 0 || cost < 0 && t.used(l) > 0) {
 				t = t.add(l, cost)

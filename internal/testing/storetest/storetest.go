@@ -15,6 +15,9 @@ import (
 // Algorithms lists them all, so that a new one is tested without being named.
 var Algorithms = algorithm.All[engine.Algorithm]()
 
+// Rates lists those that a rate can have.
+var Rates = algorithm.Rates[engine.Algorithm]()
+
 // Run runs the conformance suite. open returns a store that has no counters
 // and reads the given clock.
 func Run(t *testing.T, open func(t *testing.T, now func() time.Time) engine.Store) {
@@ -25,6 +28,9 @@ func Run(t *testing.T, open func(t *testing.T, now func() time.Time) engine.Stor
 		})
 	}
 	for name, test := range stories {
+		run(t, name, test)
+	}
+	for name, test := range policyStories {
 		run(t, name, test)
 	}
 	for _, algorithm := range Algorithms {

@@ -66,6 +66,43 @@ var stories = map[string]func(*story){
 		s.Advance(20 * time.Second)
 		s.used(c, 2)
 	},
+	"a slot is freed only by its holder, and only once": func(s *story) {
+		c := perMinute(engine.InFlight, 2)
+		take := func(holder int64) engine.Check { c.Holder = holder; return c }
+		free := func(holder int64) { s.allows(costing(take(holder), -1)) }
+		free(1) // Before its request.
+		s.allows(take(1))
+		s.allows(take(engine.MaxCount))
+		s.denies(take(3))
+		free(3)
+		s.denies(take(4))
+		free(engine.MaxCount)
+		free(engine.MaxCount)
+		s.used(c, 1)
+		s.allows(take(5))
+		s.denies(take(6))
+	},
+	"a slot whose report is lost lapses by itself": func(s *story) {
+		c := perMinute(engine.InFlight, 2)
+		s.allows(c)
+		s.Advance(40 * time.Second)
+		c.Holder = 1
+		s.allows(c)
+		equal(s, "retry", s.denies(c).RetryAfter, 20*time.Second)
+		s.Advance(20 * time.Second)
+		c.Holder = 0
+		s.allows(costing(c, -1)) // It comes late after all.
+		s.used(c, 1)
+	},
+	"a holder that looks like a time frees no slot": func(s *story) {
+		c := perMinute(engine.InFlight, 2)
+		s.allows(costing(c, 2))
+		for shift := range 7 {
+			c.Holder = s.Now().UnixMicro() >> (8 * shift)
+			s.allows(costing(c, -1))
+		}
+		s.used(c, 2)
+	},
 	"sliding log holds its largest limit": func(s *story) {
 		c := perMinute(engine.SlidingLog, engine.MaxLogCount)
 		s.allows(costing(c, engine.MaxLogCount-1))

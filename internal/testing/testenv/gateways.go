@@ -62,6 +62,8 @@ type KongOptions struct {
 	Plugin, Flags string
 	// Sidecar has the plugin run beside Kong, and not by it.
 	Sidecar bool
+	// Reports gives the plugin its log phase.
+	Reports bool
 	// Config is the declarative config.
 	Config  string
 	Workers int
@@ -91,9 +93,10 @@ func StartKong(t testing.TB, opts KongOptions) *Kong {
 		"KONG_PROXY_ACCESS_LOG=off", "KONG_NGINX_DAEMON=off", fmt.Sprint("KONG_NGINX_WORKER_PROCESSES=", opts.Workers),
 		"KONG_PROXY_LISTEN="+proxy+" reuseport, "+k.HTTP2Addr+" http2", "KONG_ADMIN_LISTEN="+admin,
 		"KONG_DECLARATIVE_CONFIG="+k.Declare(t, opts.Config), "KONG_PLUGINS=bundled,weir")
+	query := fmt.Sprint(opts.Plugin, " -dump -reports=", opts.Reports)
 	if opts.Sidecar {
 		k.env = append(k.env, "KONG_PLUGINSERVER_NAMES=sidecar",
-			"KONG_PLUGINSERVER_SIDECAR_QUERY_CMD="+opts.Plugin+" -dump",
+			"KONG_PLUGINSERVER_SIDECAR_QUERY_CMD="+query,
 			"KONG_PLUGINSERVER_SIDECAR_SOCKET="+k.Socket())
 		if KongIsOld(t) {
 			k.env = append(k.env, "KONG_PLUGINSERVER_SIDECAR_START_CMD=sleep infinity")
@@ -101,7 +104,7 @@ func StartKong(t testing.TB, opts KongOptions) *Kong {
 		Start(t, []string{"KONG_PREFIX=" + k.Prefix}, opts.Plugin, strings.Fields(opts.Flags)...).AwaitLog(t, "serving")
 	} else {
 		k.env = append(k.env, "KONG_PLUGINSERVER_NAMES=weir",
-			"KONG_PLUGINSERVER_WEIR_QUERY_CMD="+opts.Plugin+" -dump",
+			"KONG_PLUGINSERVER_WEIR_QUERY_CMD="+query,
 			"KONG_PLUGINSERVER_WEIR_START_CMD="+strings.TrimSpace(opts.Plugin+" "+opts.Flags),
 			"KONG_PLUGINSERVER_WEIR_SOCKET="+k.Socket())
 	}

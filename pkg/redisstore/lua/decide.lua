@@ -23,15 +23,15 @@ end
 -- nothing after expires, when that charge has ceased to count.
 local algorithms, specs = {}, {}
 for i = 1, specCount do
-  local id, charge, shadow, queues, count, target, window, maxDelay, cost, periodEnd, at, expires
-  id, charge, shadow, queues, count, target, window, maxDelay, cost, periodEnd, at, expires, cursor =
-    read('<BBBBdddddddd', input, cursor)
+  local id, charge, shadow, queues, count, target, window, maxDelay, cost, periodEnd, at, expires, holder
+  id, charge, shadow, queues, count, target, window, maxDelay, cost, periodEnd, at, expires, holder, cursor =
+    read('<BBBBddddddddd', input, cursor)
   if expires > 0 and now >= expires then cost = 0 end
   algorithms[id] = algorithms[id] or builders[id]()
   specs[i] = {
     algorithm = algorithms[id], charge = charge, shadow = shadow == 1, queues = queues == 1,
     count = count, target = target, window = window, maxDelay = maxDelay,
-    cost = cost, periodEnd = periodEnd, at = at > 0 and at,
+    cost = cost, periodEnd = periodEnd, at = at > 0 and at, holder = holder,
   }
 end
 

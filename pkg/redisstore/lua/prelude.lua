@@ -81,6 +81,7 @@ end
 --   count, window, maxDelay   the limit
 --   periodEnd                 when the calendar period ends, for a quota
 --   cost, charge, shadow      as in engine.Check
+--   holder                    likewise
 --   target                    the most that may be used already, for the cost to have room
 --   queues                    true if it may instead wait up to maxDelay for that
 --   at                        for a refund, when the charge was made, if known
