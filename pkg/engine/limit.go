@@ -71,7 +71,7 @@ func (l Limit) String() string {
 		return fmt.Sprintf("%d per calendar %v (%v)", l.Count, l.Period, l.Location)
 	}
 	if definitions[l.Algorithm].HasSlots {
-		return fmt.Sprintf("%d in flight (timeout %v)", l.Count, l.Window)
+		return fmt.Sprintf("%d in flight (timeout %s)", l.Count, display.Length(l.Window))
 	}
 	rate := fmt.Sprintf("%d per %s", l.Count, display.Period(l.Window))
 	if describe := definitions[l.Algorithm].describe; describe != nil && (l.Burst > 0 || l.MaxDelay > 0) {

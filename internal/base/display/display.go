@@ -62,3 +62,12 @@ func Client(subject string) string {
 	}
 	return Clip(subject)
 }
+
+// Length is Period with its number, as in "1 hour".
+func Length(d time.Duration) string {
+	text := Period(d)
+	if text[0] > '9' {
+		return "1 " + text
+	}
+	return text
+}

@@ -51,18 +51,9 @@ func (b *Ban) Strikes(ban engine.Check) engine.Check {
 
 func (b *Ban) String() string {
 	if b.After == 1 {
-		return fmt.Sprintf("ban of %s after a denial", lengthOf(b.For))
+		return fmt.Sprintf("ban of %s after a denial", display.Length(b.For))
 	}
-	return fmt.Sprintf("ban of %s after %d denials in %s", lengthOf(b.For), b.After, lengthOf(b.Within))
-}
-
-// lengthOf says "1 hour" where a rate would say "hour".
-func lengthOf(d time.Duration) string {
-	text := display.Period(d)
-	if text[0] > '9' {
-		return "1 " + text
-	}
-	return text
+	return fmt.Sprintf("ban of %s after %d denials in %s", display.Length(b.For), b.After, display.Length(b.Within))
 }
 
 // MaxStatus is the largest status that a response can have.
