@@ -26,6 +26,7 @@ const (
 	bucketDomain        = "bucket"
 	policyDomain        = "api"
 	slidingPolicyDomain = "api-sliding"
+	reportedDomain      = "api-reported"
 )
 
 // configDir writes the descriptor file once for each algorithm, and the example
@@ -48,8 +49,11 @@ func (l *lab) configDir() string {
 	}
 	policy := testenv.ReadFile(l, testenv.Root("examples", "policy.yaml"))
 	policy = regexp.MustCompile(`(\d0)(/\w+|\})`).ReplaceAllString(policy, "${1}00000$2")
+	// Only logins meet a log, and none can be that long.
+	policy = regexp.MustCompile(`00000(/\w+, algorithm: sliding_log)`).ReplaceAllString(policy, "$1")
 	write(policyDomain, policy, "")
 	write(slidingPolicyDomain, regexp.MustCompile(`, burst: \d+`).ReplaceAllString(policy, ""), "")
+	write(reportedDomain, regexp.MustCompile(`(quota: \d+)/day`).ReplaceAllString(policy, "$1/year, report: true"), "")
 	return dir
 }
 
@@ -62,6 +66,7 @@ func (l *lab) weir(url string, servers ...*testenv.Redis) *target {
 		"--admin-addr", adminAddr)
 	p.AwaitListener(l, "tcp", httpAddr)
 	t.pid = p.PID()
+	t.adminAddr = adminAddr
 	t.metricsURL = "http://" + httpAddr + "/metrics"
 	for _, r := range servers {
 		t.redisPIDs = append(t.redisPIDs, r.PID())

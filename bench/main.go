@@ -31,7 +31,7 @@ var (
 var suites = map[string]func(*lab){
 	"saturation": saturation, "single": single, "rate": fixedRate, "flood": flood,
 	"clients": manyClients, "cluster": cluster, "memory": memory, "redis": redisCosts,
-	"envoy": throughEnvoy, "kong": throughKong,
+	"envoy": throughEnvoy, "kong": throughKong, "overrides": manyOverrides, "report": longReport,
 }
 
 func main() {

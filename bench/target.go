@@ -18,8 +18,8 @@ type target struct {
 	name, addr string
 	pid        int
 	redisPIDs  []int
-	// metricsURL is set for Weir only.
-	metricsURL string
+	// These are set for Weir only.
+	metricsURL, adminAddr string
 }
 
 // peers is the -peer flag.
@@ -60,7 +60,10 @@ func cpuTime(pids ...int) time.Duration {
 
 // peakMegabytes returns the most memory that the server has had resident.
 func (t *target) peakMegabytes() float64 {
-	status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", t.pid)))
+	return peakMegabytesIn(must(os.ReadFile(fmt.Sprintf("/proc/%d/status", t.pid))))
+}
+
+func peakMegabytesIn(status []byte) float64 {
 	return sumOf(`VmHWM:\s+(\d+) kB`, string(status)) * 1024 / 1e6
 }
 

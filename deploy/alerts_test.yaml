@@ -33,3 +33,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: "No Weir replica is answering, so gateways that fail open are not limiting."}
+
+  # A site that has no overrides may well withhold the commands that read them.
+  - interval: 1m
+    input_series:
+      - {series: 'weir_overrides_stale{instance="a"}', values: 1x20}
+      - {series: 'weir_overrides{instance="b",domain="api",state="active"}', values: 0x9 3x10}
+    alert_rule_test:
+      - {eval_time: 9m, alertname: WeirOverridesStale}
+      - eval_time: 16m
+        alertname: WeirOverridesStale
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: "a cannot read the overrides, so changes do not reach it. Its log says why."}

@@ -81,7 +81,7 @@ func loadAPI(t *testing.T) (api, map[string]*types.Package) {
 		Mode:       packages.NeedName | packages.NeedTypes,
 		Env:        append(os.Environ(), "CGO_ENABLED=0"),
 		BuildFlags: []string{"-trimpath"},
-	}, module+"/pkg/...", "context", "encoding/json", "log/slog", "time")
+	}, module+"/pkg/...", "context", "encoding/json", "iter", "log/slog", "time")
 	testenv.Must(t, err)
 	current := api{}
 	imported := map[string]*types.Package{}

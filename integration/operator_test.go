@@ -86,6 +86,43 @@ func openBrowser(t *testing.T) context.Context {
 	return ctx
 }
 
+// A statusPage is open in a browser.
+type statusPage struct {
+	t       *testing.T
+	browser context.Context
+}
+
+func openPage(t *testing.T, admin string) statusPage {
+	page := statusPage{t, openBrowser(t)}
+	page.run(chromedp.Navigate("http://" + admin))
+	return page
+}
+
+func (p statusPage) run(action chromedp.Action[chromedp.Void]) {
+	p.t.Helper()
+	testenv.Must(p.t, chromedp.Do(p.browser, action))
+}
+
+func (p statusPage) evaluate(expression string) string {
+	result, err := chromedp.Run(p.browser, chromedp.Evaluate[string]("String("+expression+")"))
+	testenv.Must(p.t, err)
+	return result
+}
+
+func (p statusPage) awaitText(id, text string) {
+	p.t.Helper()
+	testenv.Eventually(p.t, text+" in #"+id, func() bool {
+		return strings.Contains(p.evaluate(`document.getElementById("`+id+`").innerText`), text)
+	})
+}
+
+// press clicks the first button with a label, within an element.
+func (p statusPage) press(id, label string) {
+	p.t.Helper()
+	p.awaitText(id, label)
+	p.evaluate(`[...document.querySelectorAll("#` + id + ` button")].find(b => b.innerText == "` + label + `").click()`)
+}
+
 func TestStatusPage(t *testing.T) {
 	const markup = `<img/src/onerror=document.title='hacked'>`
 	config := tempFile(t, "{domain: api, rules: [{name: <b>plan</b>, limits: 5/hour}]}")
@@ -94,20 +131,8 @@ func TestStatusPage(t *testing.T) {
 	conn := s.dial(t, nil)
 	passes(t, conn, 8, "user="+markup)
 
-	browser := openBrowser(t)
-	run := func(action chromedp.Action[chromedp.Void]) { t.Helper(); testenv.Must(t, chromedp.Do(browser, action)) }
-	evaluate := func(expression string) string {
-		result, err := chromedp.Run(browser, chromedp.Evaluate[string]("String("+expression+")"))
-		testenv.Must(t, err)
-		return result
-	}
-	awaitText := func(id, text string) {
-		t.Helper()
-		testenv.Eventually(t, text+" in #"+id, func() bool {
-			return strings.Contains(evaluate(`document.getElementById("`+id+`").innerText`), text)
-		})
-	}
-	run(chromedp.Navigate("http://" + s.admin))
+	page := openPage(t, s.admin)
+	run, evaluate, awaitText := page.run, page.evaluate, page.awaitText
 	awaitText("store", redis.Addr+" is up")
 	awaitText("rules", "<b>plan</b>")
 	awaitText("top", "--admin-token")
@@ -143,6 +168,8 @@ func scrapeEveryMetric(t *testing.T) string {
 	conn := s.dial(t, nil)
 	passes(t, conn, 2, "user=a meter=misspelt")
 	passes(t, conn, 1, "user=b")
+	weirctl(t, "override", "set", "user=c", "--deny", "--admin", s.admin)
+	passes(t, conn, 1, "user=c")
 	_, err := rlsv3.NewRateLimitServiceClient(conn).ShouldRateLimit(t.Context(),
 		&rlsv3.RateLimitRequest{Domain: "api", HitsAddend: 1,
 			Descriptors: []*ratelimitv3.RateLimitDescriptor{

@@ -52,9 +52,11 @@ func firstGroups(pattern, text string) (groups []string) {
 
 func TestPromisedFlags(t *testing.T) {
 	commands := []string{"envoy-rls", "kong-plugin", "weirctl"}
-	_, list, _ := strings.Cut(weirctl(t, "--help"), "Available Commands:")
-	for _, name := range firstGroups(`(?m)^  ([a-z]+) `, list) {
-		commands = append(commands, "weirctl "+name)
+	for _, parent := range []string{"", "override"} {
+		_, list, _ := strings.Cut(weirctl(t, strings.Fields(parent+" --help")...), "Available Commands:")
+		for _, name := range firstGroups(`(?m)^  ([a-z]+) `, list) {
+			commands = append(commands, strings.TrimSpace("weirctl "+parent)+" "+name)
+		}
 	}
 	var found []string
 	for _, command := range commands {

@@ -8,8 +8,10 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/config/override"
 	"github.com/weir-limiter/weir/internal/config/policy"
 	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/reload"
@@ -33,6 +35,8 @@ type binding struct {
 	standIn     *standIn             // nil unless the address is left out of descriptors
 	// reads are those that every request needs, each once. withStandIn has the stand-in's too.
 	reads, withStandIn []read
+	extras             atomic.Pointer[extras]
+	log                *slog.Logger
 }
 
 type attribute struct {
@@ -45,7 +49,7 @@ func bind(wiring Wiring, config *descriptors.Config, files []descriptors.File, l
 	if err != nil {
 		return nil, fmt.Errorf("domain: %w", err)
 	}
-	b := &binding{wiring: wiring, config: config, files: files, madeAt: time.Now(), domain: domain}
+	b := &binding{wiring: wiring, config: config, files: files, madeAt: time.Now(), domain: domain, log: log}
 	lists := wiring.Descriptors
 	if p, isPolicy := rules.FormatOf(domain).(*policy.Policy); isPolicy {
 		names := domain.Attributes()
@@ -140,19 +144,25 @@ func (b *binding) isLike(other *binding) bool {
 
 // describe asks Kong about the current request. As in Envoy, a descriptor file's
 // descriptor is left out if one of its attributes is absent.
-func (b *binding) describe(q *inquiry, ask asker) *descriptors.Call {
+func (b *binding) describe(q *inquiry, ask asker, overrides *override.Set) *descriptors.Call {
 	now := time.Now()
-	if b.standIn != nil && b.standIn.isLikely(now) {
+	lists := b.descriptors
+	switch more := b.extrasFor(overrides.In(b.domain.Name)); {
+	case more != nil:
+		lists = more.descriptors
+		q.begin(ask, more.reads)
+	case b.standIn != nil && b.standIn.isLikely(now):
 		q.begin(ask, b.withStandIn)
-	} else {
+	default:
 		q.begin(ask, b.reads)
 	}
 	call := &descriptors.Call{Domain: b.domain.Name}
+	rules.SetOverrides(call, overrides)
 	add := func(entries ...descriptors.Entry) {
 		call.Descriptors = append(call.Descriptors, descriptors.Descriptor{Entries: entries})
 	}
 	var further []descriptors.Entry // the values of a list after its first
-	for _, attributes := range b.descriptors {
+	for _, attributes := range lists {
 		entries := make([]descriptors.Entry, 0, len(attributes))
 		for _, a := range attributes {
 			value := a.value(q)

@@ -79,11 +79,11 @@ func (h *Handler) access(kong *pdk.PDK, ask asker) {
 	}
 	d := decisions.Get().(*decision)
 	defer decisions.Put(d)
-	call := b.describe(&d.inquiry, ask)
+	call := b.describe(&d.inquiry, ask, h.store.Overrides.Current())
 	if d.inquiry.err != nil {
 		return
 	}
-	err := h.plugin.limiter.Decide(context.Background(), b.config, h.store.Store, call, &d.answer)
+	err := h.plugin.limiter.Decide(context.Background(), b.config, h.store.Counters, call, &d.answer)
 	h.plugin.relay.flush(kong)
 	switch {
 	case errors.Is(err, limiter.ErrBadCall):
@@ -131,6 +131,7 @@ func (h *Handler) bound() *binding {
 					"plugin_id", h.entry.EntryID, "problem", h.misfit)
 			} else {
 				h.current.Store(b)
+				h.store.WarnOfOrphans(b.domain)
 			}
 			h.seen.Store(config)
 		}

@@ -18,7 +18,6 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/weir-limiter/weir/internal/core/backend"
 	"github.com/weir-limiter/weir/internal/testing/kongtest"
 	"github.com/weir-limiter/weir/internal/testing/limitertest"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
@@ -102,7 +101,7 @@ func status(t *testing.T, url string) int {
 
 func TestPanicLetsTheRequestPassOnce(t *testing.T) {
 	p := newPlugin(newLogger(io.Discard))
-	p.memory.Store("", &backend.Store{Store: limitertest.PanickingStore{}})
+	p.memoryFor("").Counters = limitertest.PanickingStore{}
 	peer := serve(t, p)
 	peer.Configure(map[string]kongtest.Entry{"": {"policy": "{domain: api, rules: [{name: a, limits: 1/s}]}"}})
 	for range 2 {
@@ -124,7 +123,7 @@ func TestPushesLeaveNothingBehind(t *testing.T) {
 		}})
 		testenv.Equal(t, "status", status(t, peer.URL), http.StatusOK)
 	}
-	testenv.Contains(t, redis.Do(t, "info", "clients"), "connected_clients:2\r") // The plugin's and the test's.
+	testenv.Contains(t, redis.Do(t, "info", "clients"), "connected_clients:3\r") // The plugin's and the test's.
 	testenv.Eventually(t, "one policy and its counts", func() bool {
 		return len(p.policies.values()) == 1 && len(p.Metrics.Rules()) == 1
 	})

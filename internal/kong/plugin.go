@@ -16,12 +16,20 @@ import (
 	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/internal/core/metrics"
 	"github.com/weir-limiter/weir/internal/core/reload"
+	"github.com/weir-limiter/weir/internal/operator/admin"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
 // maxHold is well within the 60 seconds that Kong waits for a plugin.
 const maxHold = 30 * time.Second
+
+// An entry's first request waits this long to hear from Redis and then, if it has, to read the
+// overrides. Otherwise each reload of Kong would let blocked clients through.
+const (
+	firstContactWait = 250 * time.Millisecond
+	overridesWait    = 2 * time.Second
+)
 
 // A Plugin is what belongs to the process: the instances that Kong has started,
 // and the policies and stores that they share.
@@ -31,9 +39,9 @@ type Plugin struct {
 
 	relay   relay
 	limiter *limiter.Limiter
-	// memory maps each key_prefix to the *backend.Store of its entries that have no
-	// Redis. Those outlive the entries, since they hold their only counters.
-	memory   sync.Map
+	// memory has, for each key_prefix, the store of its entries that have no Redis.
+	// Those are never released, since they hold their only counters.
+	memory   pool[string, *backend.Store]
 	policies pool[policySource, *reload.Source]
 	stores   pool[backend.Settings, *backend.Store]
 	saved    *savedPolicies
@@ -59,6 +67,7 @@ func newPlugin(log *slog.Logger, relay relay) *Plugin {
 	}
 	p.limiter = limiter.New(limiter.Options{Metrics: p.Metrics, Log: p.Log, MaxHold: maxHold})
 	p.Metrics.WatchRedis(func() map[string]bool { return backend.Up(p.stores.values()...) })
+	admin.WatchOverrides(p.Metrics, p.sites)
 	return p
 }
 
@@ -236,6 +245,10 @@ func (p *Plugin) attachRedis(h *Handler) {
 	}
 	h.store = store
 	h.release = append(h.release, release)
+	contact, cancel := context.WithTimeout(context.Background(), firstContactWait)
+	defer cancel()
+	store.AwaitShards(contact)
+	store.AwaitOverrides(overridesWait)
 }
 
 // instance returns the handler with that id, or nil.
@@ -275,9 +288,8 @@ func (p *Plugin) sweep(unused func(*Handler) bool) {
 
 // memoryFor returns the in-memory store that entries with this key prefix share.
 func (p *Plugin) memoryFor(prefix string) *backend.Store {
-	store, ok := p.memory.Load(prefix)
-	if !ok {
-		store, _ = p.memory.LoadOrStore(prefix, &backend.Store{Store: engine.NewMemory(engine.MemoryOptions{})})
-	}
-	return store.(*backend.Store)
+	store, _, _ := p.memory.acquire(prefix, func() (*backend.Store, func(), error) {
+		return backend.InMemory(engine.NewMemory(engine.MemoryOptions{}), p.Log), nil, nil
+	})
+	return store
 }

@@ -120,8 +120,9 @@ func (h *Handler) log(ask asker) {
 	d := decisions.Get().(*decision)
 	defer decisions.Put(d)
 	if call := b.describeEnd(&d.inquiry, ask); call != nil && d.inquiry.err == nil {
+		rules.SetOverrides(call, h.store.Overrides.Current())
 		// Nobody is left to tell of a failure, and the limiter has counted it.
-		_ = h.plugin.limiter.Decide(context.Background(), b.config, h.store.Store, call, &d.answer)
+		_ = h.plugin.limiter.Decide(context.Background(), b.config, h.store.Counters, call, &d.answer)
 	}
 }
 

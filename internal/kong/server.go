@@ -19,7 +19,12 @@ const stopGrace = 5 * time.Second
 // serve answers Kong until ctx is done, then lets the events in progress finish
 // and releases everything.
 func (p *Plugin) serve(ctx context.Context, listener net.Listener, pipelining bool) {
-	defer p.sweep(func(*Handler) bool { return true })
+	defer func() {
+		p.sweep(func(*Handler) bool { return true })
+		for _, store := range p.memory.values() {
+			store.Close()
+		}
+	}()
 	var running sync.WaitGroup
 	defer running.Wait()
 	running.Go(func() { p.keepHouse(ctx) })

@@ -85,6 +85,7 @@ func (c *Config) Explain(call *Call) (Explanation, error) {
 		return Explanation{}, err
 	}
 	e.Domain = b.Domain.Name
+	e.Overrides = rules.ExplainOverrides(b.Plan)
 	return e, nil
 }
 

@@ -76,4 +76,6 @@ type (
 	Explanation = rules.Explanation
 	// A RuleExplanation says why one rule does or does not apply.
 	RuleExplanation = rules.RuleExplanation
+	// An OverrideExplanation names an exception that a server has for the request's client.
+	OverrideExplanation = rules.OverrideExplanation
 )

@@ -1,6 +1,10 @@
 package engine
 
-import "time"
+import (
+	"cmp"
+	"fmt"
+	"time"
+)
 
 // A Period is a unit of the calendar.
 type Period uint8
@@ -37,6 +41,24 @@ func (l Limit) WindowEnd(t time.Time) time.Time {
 		return l.Period.end(t.UTC())
 	}
 	return l.Period.end(t.In(l.Location))
+}
+
+// PeriodName names the calendar period that holds t: 2026, 2026-11, 2026-W45, 2026-11-05
+// or 2026-11-05T13. An hour is named by when it starts in UTC, since clocks repeat some.
+func (l Limit) PeriodName(t time.Time) string {
+	local := t.In(cmp.Or(l.Location, time.UTC))
+	switch l.Period {
+	case Hour:
+		return l.WindowEnd(t).Add(-time.Hour).UTC().Format("2006-01-02T15")
+	case Day:
+		return local.Format(time.DateOnly)
+	case Week:
+		year, week := local.ISOWeek()
+		return fmt.Sprintf("%04d-W%02d", year, week)
+	case Month:
+		return local.Format("2006-01")
+	}
+	return local.Format("2006")
 }
 
 // end returns the first instant at which the clocks of t's location show a

@@ -31,6 +31,8 @@ type Check struct {
 	// Holder names the request whose slots an InFlight limit takes or frees. It is
 	// from 0 to MaxCount, and other algorithms ignore it.
 	Holder int64
+	// Account, if set, keeps the total of a limit that has a Period.
+	Account *Account
 }
 
 // A Scope says how widely a counter is shared. A store that cannot decide a
@@ -112,6 +114,9 @@ func Validate(checks []Check) error {
 		}
 		if c.Holder < 0 || c.Holder > MaxCount {
 			return fmt.Errorf("engine: check %d: holder %d is not between 0 and 2^53", i, c.Holder)
+		}
+		if c.Account != nil && (c.Limit.Period == NoPeriod || len(c.Account.Client) > maxClientBytes) {
+			return fmt.Errorf("engine: check %d: an account needs a Period, and a Client of at most 1,024 bytes", i)
 		}
 		if c.Charge > ChargeNever || c.OnFailure > FallbackError {
 			return fmt.Errorf("engine: check %d: unknown Charge %d or OnFailure %d", i, c.Charge, c.OnFailure)

@@ -7,6 +7,8 @@ type step struct {
 	cost    int64
 	target  int64 // the check has room once used is at most this
 	settled bool
+	// For an Account: by how much the step changed its counter, and when that counter's period ends.
+	moved, periodEnd int64
 }
 
 // decide runs a request's steps on counters that have been advanced. Checks
@@ -19,7 +21,7 @@ func decide(steps []step, results []Result) (allowed bool) {
 		s.test(r)
 		allowed = allowed && (r.Allowed || s.check.Shadow)
 		switch {
-		case s.cost < 0 || s.check.Charge == ChargeAlways:
+		case s.isUnconditional():
 			s.settle(r, true)
 		case s.due(r):
 			s.counter.held = min(s.counter.held+s.cost, MaxCount)
@@ -57,6 +59,9 @@ func (s *step) wait() (wait int64, possible bool) {
 	return s.counter.waitFor(s.target), true
 }
 
+// isUnconditional reports whether the step is charged whatever the verdict.
+func (s *step) isUnconditional() bool { return s.cost < 0 || s.check.Charge == ChargeAlways }
+
 // due reports whether the step is to be charged if the request is allowed.
 func (s *step) due(r *Result) bool {
 	return s.check.Charge == ChargeIfAllowed || s.check.Charge == ChargeIfRoom && r.Allowed
@@ -70,6 +75,7 @@ func (s *step) settle(r *Result, apply bool) {
 	v := c.view()
 	s.settled = true
 	peakBefore := c.extra
+	countBefore := c.count
 	switch {
 	case apply && s.cost > 0:
 		v.charge(s.cost)
@@ -83,6 +89,8 @@ func (s *step) settle(r *Result, apply bool) {
 	if c.definition().Aligned {
 		r.Peak = c.extra
 		r.PeakBefore = peakBefore
+		s.moved = c.count - countBefore
+		s.periodEnd = c.stamp
 	}
 	c.denied = c.denied || !r.Allowed
 	r.Used = v.used()

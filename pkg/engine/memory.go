@@ -14,7 +14,7 @@ const DefaultMaxCounters = 500_000
 // MemoryOptions configure a Memory. The zero value is ready to use.
 type MemoryOptions struct {
 	// MaxCounters bounds the counters held, at up to about 200 bytes each. A sliding
-	// log counts as one more for every eight requests in it.
+	// log counts as one more for every eight requests in it. Ledgers hold as many totals besides.
 	MaxCounters int
 	// Now is the clock. Nil means time.Now.
 	Now func() time.Time
@@ -26,8 +26,9 @@ type MemoryOptions struct {
 // an expired one, or else one that is little used; counters that are denying
 // go last. A forgotten client starts afresh.
 type Memory struct {
-	now    func() time.Time
-	shards [shardCount]shard
+	now     func() time.Time
+	shards  [shardCount]shard
+	ledgers ledgers
 }
 
 // NewMemory returns an empty store. It needs no closing.
@@ -39,6 +40,8 @@ func NewMemory(opts MemoryOptions) *Memory {
 	if opts.MaxCounters <= 0 {
 		opts.MaxCounters = DefaultMaxCounters
 	}
+	m.ledgers.sheets = map[sheetName]*sheet{}
+	m.ledgers.room = opts.MaxCounters
 	for i := range m.shards {
 		m.shards[i].init(max(1, opts.MaxCounters/shardCount))
 	}
@@ -91,6 +94,7 @@ func (m *Memory) Decide(_ context.Context, checks []Check) (Decision, error) {
 	for i := range counters {
 		m.shards[shardOf(counters[i].key)].saveLocked(&counters[i])
 	}
+	m.ledgers.postAll(steps, d)
 	return d, nil
 }
 

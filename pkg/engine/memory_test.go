@@ -2,6 +2,7 @@ package engine_test
 
 import (
 	"context"
+	"fmt"
 	"strconv"
 	"testing"
 	"time"
@@ -86,4 +87,35 @@ func BenchmarkMemory(b *testing.B) {
 			b.Fatal(err)
 		}
 	}
+}
+
+func TestLedgersAreBoundedAndSaySo(t *testing.T) {
+	clock := testenv.NewClock()
+	m := engine.NewMemory(engine.MemoryOptions{MaxCounters: 64, Now: clock.Now})
+	charge := func(clients int) {
+		for i := range clients {
+			client := fmt.Sprint(i)
+			_, err := m.Decide(t.Context(), []engine.Check{{
+				Subject: client, Cost: 1, Account: &engine.Account{Ledger: "plan", Client: client},
+				Limit: engine.Limit{Algorithm: engine.FixedWindow, Count: 5, Period: engine.Month},
+			}})
+			testenv.Must(t, err)
+		}
+	}
+	read := func(period string) string {
+		var rows int
+		for _, err := range m.Totals(t.Context(), "plan", period) {
+			if err != nil {
+				return fmt.Sprint(rows, " and an error")
+			}
+			rows++
+		}
+		return fmt.Sprint(rows)
+	}
+	charge(100)
+	clock.Set(time.Date(2026, time.February, 1, 0, 0, 0, 0, time.UTC).Add(engine.LedgerRetention))
+	testenv.Equal(t, "rows of a full ledger", read("2026-01"), "64 and an error")
+	clock.Advance(48 * time.Hour)
+	charge(64)
+	testenv.Equal(t, "rows once the old ones have gone", read("2026-01")+" "+read("2026-04"), "0 64")
 }

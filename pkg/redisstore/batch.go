@@ -29,12 +29,12 @@ const controlledTTL = 3600
 //	ops     index in KEYS, index of spec, last of its call    H H B
 //
 // An op has room if its counter has used at most target or, if it queues, will
-// have within maxDelay.
+// have within maxDelay. If any op has an account, there is a second argument: see postings.
 //
 // The reply is the script's time (d), then for each op whether it had room
 // (B), used, reset and retry (d d d), and either the peak before and after, for
-// a fixed window, or the delay and zero (d d). One more byte at the end means
-// that Redis refused to append to a log, which was then written whole.
+// a fixed window, or the delay and zero (d d). One more byte at the end has a
+// bit for each kind of command that Redis refused, and that the script did without.
 //
 // Lua knows no time zones, so calendar periods are worked out here, for the
 // time of Redis's last reply. If Redis's time is outside validFrom and
@@ -47,8 +47,15 @@ type batch struct {
 
 const (
 	headerSize = 4*8 + 1 + 2
+	opSize     = 2 + 2 + 1
 	timeSize   = 8
 	resultSize = 1 + 5*8
+)
+
+// The bits of a reply's last byte.
+const (
+	refusedAppend = 1 << iota
+	refusedLedger
 )
 
 // An encoder builds script commands. It keeps its buffers between batches.
@@ -59,10 +66,13 @@ type encoder struct {
 	redisTime time.Time
 	// cannotAppend means that Redis has refused the commands that extend a log.
 	cannotAppend bool
+	// cannotPost means that it has refused those that keep a ledger.
+	cannotPost bool
 
 	keyIndex    map[engine.Key]uint16
 	specIndex   map[spec]uint16
 	specs, ops  []byte
+	postings    postings
 	validUntil  time.Time
 	hasCalendar bool
 }
@@ -100,10 +110,20 @@ func (e *encoder) command(ctx context.Context, calls []*call, source bool) *redi
 			e.ops = binary.LittleEndian.AppendUint16(e.ops, key)
 			e.ops = binary.LittleEndian.AppendUint16(e.ops, e.indexOf(&o.spec))
 			e.ops = append(e.ops, boolByte(i == len(c.ops)-1))
+			if o.hasAccount() && !c.postsApart {
+				e.postings.add(o, len(e.ops)/opSize, e.redisTime)
+			}
 		}
 	}
-	args[2] = len(e.keyIndex)
-	return redis.NewStringCmd(ctx, append(args, e.argument())...)
+	for _, sheet := range e.postings.sheets {
+		args = append(args, sheet.key(e.prefix))
+	}
+	args[2] = len(e.keyIndex) + len(e.postings.sheets)
+	args = append(args, e.argument())
+	if len(e.postings.sheets) > 0 {
+		args = append(args, e.postings.argument(len(e.keyIndex)))
+	}
+	return redis.NewStringCmd(ctx, args...)
 }
 
 // probe returns a command that changes nothing, but fails unless Redis would
@@ -122,6 +142,7 @@ func (e *encoder) reset() {
 	clear(e.specIndex)
 	e.specs = e.specs[:0]
 	e.ops = e.ops[:0]
+	e.postings.reset()
 	e.hasCalendar = false
 }
 
@@ -187,7 +208,8 @@ func (e *encoder) decode(reply []byte, calls []*call) (ran bool, err error) {
 		want += len(c.ops) * resultSize
 	}
 	if len(reply) == want+1 {
-		e.cannotAppend = true
+		e.cannotAppend = e.cannotAppend || reply[want]&refusedAppend != 0
+		e.cannotPost = reply[want]&refusedLedger != 0
 		reply = reply[:want]
 	}
 	if len(reply) != want && len(reply) != timeSize {

@@ -35,6 +35,8 @@ type call struct {
 	alone, asking bool
 	// divisible means that the caller can deal with errStraddles.
 	divisible bool
+	// postsApart means that its ledger is on another node than its counter.
+	postsApart bool
 	// aheadOf is the call that this one makes needless if it has room: see earlyCall.
 	aheadOf *call
 

@@ -2,6 +2,7 @@ package redisstore
 
 import (
 	"fmt"
+	"maps"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -118,6 +119,29 @@ func TestCluster(t *testing.T) {
 			}
 			testenv.Must(t, s.Reset(t.Context(), limitsOf(newClient(inSlot))))
 		})
+	})
+
+	t.Run("reports are exact, and can be read, while their slot moves", func(t *testing.T) {
+		inSlot := func(o op) bool { return o.tag == 2 }
+		clients := []string{newClient(inSlot).Subject, newClient(inSlot).Subject, newClient(inSlot).Subject}
+		want := map[string]int64{}
+		round := func() {
+			for _, client := range clients {
+				refund := reportedQuota(client, 1000)
+				refund.Cost = -1
+				for _, checks := range [][]engine.Check{
+					{reportedQuota(client, 1000), hourly(engine.SlidingLog, client, 1000)},
+					{reportedQuota(client, 1000)}, {refund}, {reportedQuota(client, 0)},
+				} {
+					testenv.Equal(t, "degraded", decide(t, s, checks...).Degraded, false)
+				}
+				want[client]++
+			}
+			testenv.Eventually(t, "the totals", func() bool { return maps.Equal(usedByClient(t, s, time.Now()), want) })
+		}
+		round()
+		cluster.MoveSlot(t, slotOf(2), cluster.Masters[0], cluster.Masters[1], round)
+		round()
 	})
 }
 

@@ -106,6 +106,7 @@ func (s *Store) decideLocally(ctx context.Context, checks []engine.Check, unreac
 // localShare returns c with this replica's share of its limit, but with room
 // for one such request if the whole limit has.
 func (s *Store) localShare(c engine.Check) engine.Check {
+	c.Account = nil
 	least := min(c.Cost, maxCost(c.Limit))
 	c.Limit.Count = s.share(c.Limit.Count)
 	c.Limit.Burst = s.share(c.Limit.Burst)

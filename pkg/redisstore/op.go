@@ -25,6 +25,8 @@ type op struct {
 	owner uint64 // a hash of the subject
 	tag   uint8
 	scope engine.Scope
+	// account is held by value, so that ops compare by it. It is zero if there is none.
+	account engine.Account
 	spec
 }
 
@@ -47,6 +49,8 @@ type spec struct {
 func (o op) isUnconditional() bool {
 	return o.cost < 0 || o.cost > 0 && o.charge == engine.ChargeAlways
 }
+
+func (o op) hasAccount() bool { return o.account != engine.Account{} }
 
 // isConditional reports whether o is charged only if the request is allowed.
 func (o op) isConditional() bool {
@@ -80,6 +84,9 @@ func appendOps(ops []op, checks []engine.Check) []op {
 				holder: c.Holder,
 			},
 		})
+		if c.Account != nil && c.Cost != 0 {
+			ops[len(ops)-1].account = *c.Account
+		}
 	}
 	return ops
 }

@@ -48,17 +48,20 @@ func (sh *shard) probe(cover coverage) error {
 		return nil // It is only importing a slot.
 	}
 	tags = tags[:min(len(tags), int(cover))]
-	err = sh.probeScript(ctx, tags)
+	err = sh.probeScript(ctx, tags, cover)
 	if redis.HasErrorPrefix(err, "CROSSSLOT") && !sh.store.sharded.Swap(true) {
-		err = sh.probeScript(ctx, tags)
+		err = sh.probeScript(ctx, tags, cover)
 	}
 	return err
 }
 
-// probeScript runs the script as batches do: by its source and by its hash, on
-// the tags together or, if the keys are sharded, on each by itself.
-func (sh *shard) probeScript(ctx context.Context, tags []uint8) error {
-	cmds := []*redis.StringCmd{sh.encoder.probe(ctx, true, tags[0])}
+// probeScript runs the script as batches do: by its hash, on the tags together or, if the
+// keys are sharded, on each by itself. Its source is long, so only a full probe sends that too.
+func (sh *shard) probeScript(ctx context.Context, tags []uint8, cover coverage) error {
+	var cmds []*redis.StringCmd
+	if cover == everyTag {
+		cmds = append(cmds, sh.encoder.probe(ctx, true, tags[0]))
+	}
 	if sh.store.sharded.Load() {
 		for _, tag := range tags {
 			cmds = append(cmds, sh.encoder.probe(ctx, false, tag))
@@ -80,6 +83,8 @@ func (sh *shard) probeScript(ctx context.Context, tags []uint8) error {
 			if _, err := sh.encoder.decode([]byte(cmd.Val()), nil); err != nil {
 				return err
 			}
+		case redis.HasErrorPrefix(err, "NOSCRIPT") && cover == oneTag:
+			return sh.probeScript(ctx, tags, everyTag)
 		case redis.HasErrorPrefix(err, "NOSCRIPT"): // A batch would send the source.
 		case isRedirection(err) && sh.store.endpoint.mode == modeCluster: // A batch would follow it.
 		default:

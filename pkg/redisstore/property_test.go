@@ -76,6 +76,11 @@ func drawRequest(t *rapid.T, rules []rule) []engine.Check {
 			Charge: proptest.Pick(t, "charge", engine.ChargeIfRoom, engine.ChargeIfRoom, engine.ChargeAlways,
 				engine.ChargeIfAllowed, engine.ChargeNever),
 		}
+		if limit.Period != engine.NoPeriod && rapid.Bool().Draw(t, "is reported") {
+			checks[i].Account = &engine.Account{
+				Ledger: checks[i].Name, Client: checks[i].Subject, IfOpen: proptest.Pick(t, "if open", false, true),
+			}
+		}
 		if limit.Algorithm == engine.InFlight {
 			checks[i].Holder = proptest.Pick[int64](t, "holder", 1, 0, 256, engine.MaxCount)
 		}
@@ -135,9 +140,31 @@ func TestLuaMemoryAndModelAgree(t *testing.T) {
 					rt.Fatalf("%+v\nmodel  %+v\nmemory %+v, %v\nLua    %+v", checks, want, inMemory, err, inLua)
 				}
 			}
+			for _, c := range slices.Concat(requests...) {
+				if inMemory, inLua := totalsOf(c, clock.Now(), memory, r); inMemory != inLua {
+					rt.Fatalf("%+v\nmemory %+v\nLua    %+v", c, inMemory, inLua)
+				}
+			}
 		}
 	})
 	r.Keys(t)
+}
+
+func totalsOf(c engine.Check, now time.Time, memory *engine.Memory, r *testenv.Redis) (inMemory, inLua engine.Total) {
+	if c.Account == nil {
+		return inMemory, inLua
+	}
+	own := sheet{ledger: c.Name, period: c.Limit.PeriodName(now), tag: appendOps(nil, []engine.Check{c})[0].tag}
+	for total, err := range memory.Totals(context.Background(), own.ledger, own.period) {
+		if err == nil && total.Client == c.Subject {
+			inMemory = total
+		}
+	}
+	stored := r.Client.HGet(context.Background(), own.key(""), c.Subject).Val()
+	if total := decodeTotal(c.Subject, stored); total.Used > 0 {
+		inLua = total
+	}
+	return inMemory, inLua
 }
 
 // Answering denials from memory must not change who passes.

@@ -210,6 +210,9 @@ func (sh *shard) redirect(calls []*call, err error) bool {
 			c.finish(unavailable(err))
 		case wasAlone && c.divisible && redis.IsTryAgainError(err):
 			c.finish(errStraddles)
+		case wasAlone && !c.postsApart && redis.IsTryAgainError(err) && slices.ContainsFunc(c.ops, op.hasAccount):
+			c.postsApart = true
+			routes.submit(c)
 		case ask:
 			routes.ask(dialable(importer, sh.addr), c)
 		case moved && c.attempts <= 2 || !moved && !wasAlone:

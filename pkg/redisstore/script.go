@@ -3,7 +3,6 @@ package redisstore
 import (
 	"embed"
 	"io/fs"
-	"slices"
 	"strings"
 
 	"github.com/redis/go-redis/v9"
@@ -13,17 +12,22 @@ import (
 var luaFiles embed.FS
 
 var (
-	scriptSource = joinScript()
+	scriptSource = join("prelude.lua", "algorithms/*.lua", "ledger.lua", "decide.lua")
 	scriptSHA    = redis.NewScript(scriptSource).Hash()
+
+	postScript   = redis.NewScript(join("ledger.lua", "post.lua"))
+	totalsScript = redis.NewScript(join("totals.lua"))
 )
 
-// joinScript ignores errors, since the files are built in.
-func joinScript() string {
-	algorithms, _ := fs.Glob(luaFiles, "lua/algorithms/*.lua")
+// join ignores errors, since the files are built in.
+func join(patterns ...string) string {
 	var source strings.Builder
-	for _, name := range slices.Concat([]string{"lua/prelude.lua"}, algorithms, []string{"lua/decide.lua"}) {
-		text, _ := luaFiles.ReadFile(name)
-		source.Write(text)
+	for _, pattern := range patterns {
+		names, _ := fs.Glob(luaFiles, "lua/"+pattern)
+		for _, name := range names {
+			text, _ := luaFiles.ReadFile(name)
+			source.Write(text)
+		}
 	}
 	return source.String()
 }

@@ -156,6 +156,7 @@ func (sh *shard) send(calls []*call) error {
 			missing := redis.HasErrorPrefix(err, "NOSCRIPT")
 			switch {
 			case ran:
+				sh.store.postApart(b.calls)
 				finishAll(b.calls, nil)
 			case (err == nil || missing) && attempt < 4:
 				again = append(again, b)
@@ -180,6 +181,10 @@ func (sh *shard) send(calls []*call) error {
 			return failure
 		}
 		batches = again
+	}
+	if sh.encoder.cannotPost {
+		sh.encoder.cannotPost = false
+		sh.store.warnOfLedgerRefusal()
 	}
 	if sh.encoder.cannotAppend && !sh.toldOfAppend {
 		sh.toldOfAppend = true

@@ -25,6 +25,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
@@ -75,6 +77,10 @@ type Store struct {
 	// sharded means that a script may touch the keys of only one tag.
 	sharded atomic.Bool
 
+	// strays are the postings that wait to be made apart from their counters.
+	strays                     chan stray
+	logStray, logLedgerRefusal rate.Sometimes
+
 	closed    chan struct{}
 	closeOnce sync.Once
 	running   sync.WaitGroup
@@ -112,11 +118,14 @@ func New(url string, opts Options) (*Store, error) {
 		opts:     opts,
 		endpoint: endpoint,
 		closed:   make(chan struct{}),
+		strays:   make(chan stray, maxStrays),
 	}
+	s.logStray.Interval = time.Second
 	s.local = engine.NewMemory(engine.MemoryOptions{MaxCounters: opts.MaxLocalCounters, Now: opts.now})
 	s.sharded.Store(endpoint.mode == modeCluster || endpoint.proxy)
 	s.routes.init(s)
 	s.running.Go(s.sweepDenials)
+	s.running.Go(s.postStrays)
 	return s, nil
 }
 

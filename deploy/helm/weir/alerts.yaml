@@ -30,6 +30,20 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot load its latest configuration. Its log says why."
 
+      - alert: WeirOverridesStale
+        expr: weir_overrides_stale > 0 and on () max(weir_overrides) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot read the overrides, so changes do not reach it. Its log says why."
+
+      - alert: WeirOverridesOrphaned
+        expr: max by (domain) (weir_overrides{state="orphaned"}) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Overrides for {{ $labels.domain }} name a tier or rule that is gone. See weirctl override list --orphaned."
+
       - alert: WeirCallsNotLimited
         expr: sum by (result) (rate(weir_requests_total{result=~"unknown_domain|invalid"}[5m])) > 0
         for: 10m

@@ -26,6 +26,7 @@ rules:
         - {quota: 100/month}
         - {quota: 100/year}
       pro: unlimited
+      billed: [{quota: 100/month, report: true}]
   - name: export
     match: {ip: 10.0.0.0/8, method: GET, host: "*.example.com", path: "/a/{id}/**", user: "*", api_key: k, tier: free}
     by: [remote_address, id]

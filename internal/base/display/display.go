@@ -49,10 +49,20 @@ func Clip(text string) string {
 		text = text[:end]
 		more = "…"
 	}
-	if !utf8.ValidString(text) || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
-		text = strconv.Quote(text)
+	return strings.Clone(Whole(text)) + more
+}
+
+// Whole returns text in Go's quotes, unless it is plain.
+func Whole(text string) string {
+	if IsPlain(text) {
+		return text
 	}
-	return strings.Clone(text) + more
+	return strconv.Quote(text)
+}
+
+// IsPlain reports whether text is valid UTF-8, and all of it prints.
+func IsPlain(text string) bool {
+	return utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) })
 }
 
 // Client returns the subject of a check as people should see it.

@@ -15,7 +15,9 @@ func (p *Policy) Explain(call *rules.Call, b rules.Builder) (rules.Explanation, 
 		return rules.Explanation{}, err
 	}
 	e := rules.Explanation{Tier: b.Tier, TierReason: pl.explainTier(), Rules: []rules.RuleExplanation{}}
-	if b.Exempt {
+	if o := pl.overridden.Met.Exemption(); o != nil {
+		e.Exempt = "by an override"
+	} else if b.Exempt {
 		number, _ := p.exempt.First(&pl.Request)
 		e.Exempt = p.exempt.Matcher(number).String()
 	}
@@ -26,6 +28,9 @@ func (p *Policy) Explain(call *rules.Call, b rules.Builder) (rules.Explanation, 
 }
 
 func (pl *planner) explainTier() string {
+	if pl.overriddenTier != "" {
+		return "an override gives it"
+	}
 	r := pl.Request
 	r.Tier = pl.givenTier
 	ignored := ""

@@ -2,7 +2,6 @@ package policy
 
 import (
 	"cmp"
-	"maps"
 	"slices"
 	"strings"
 
@@ -33,9 +32,7 @@ func smallestFirst(a, b ruleLimit) int { return cmp.Compare(a.maxCost, b.maxCost
 const maxNamed = 5
 
 func (l *loader) lint() {
-	tiers := slices.Concat(slices.Collect(maps.Keys(l.tiers)), l.assigned, []string{anonymousTier})
-	slices.Sort(tiers)
-	linter := linter{loader: l, allTiers: slices.Compact(tiers)}
+	linter := linter{loader: l, allTiers: l.Tiers()}
 	for _, r := range l.rules {
 		if len(r.match)+len(r.except) == 0 {
 			linter.everywhere = append(linter.everywhere, r.costLimits()...)

@@ -194,6 +194,7 @@ func (l *loader) loadExempt(parts []part) {
 		matchers = append(matchers, l.loadWayOut(n, "exemption", "exempt"))
 	}
 	l.exempt = match.NewIndex(matchers)
+	l.exemptEndpoints = match.NewIndex(slices.DeleteFunc(slices.Clone(matchers), namesNoEndpoint))
 }
 
 // loadWayOut reads a match that lifts limits.

@@ -17,13 +17,14 @@ import (
 
 var (
 	rateKeys       = append([]string{"rate"}, limits.TuningKeys...)
-	quotaKeys      = []string{"quota", "timezone", "overage"}
+	quotaKeys      = []string{"quota", "timezone", "overage", "report"}
 	concurrentKeys = []string{"concurrent", "timeout"}
 	limitKeys      = slices.Concat(rateKeys, quotaKeys, concurrentKeys)
 )
 
 // loadTiers reads a rule's "limits" and "tiers".
 func (l *loader) loadTiers(r *rule, f yamlfile.Fields, fallback engine.Fallback) {
+	l.adopt(r, &r.blank, fallback)
 	if n := f.Get("limits"); n != nil {
 		l.setLimits(r, otherTiers, l.loadLimits(n, "limits"), fallback)
 	}
@@ -34,6 +35,7 @@ func (l *loader) loadTiers(r *rule, f yamlfile.Fields, fallback engine.Fallback)
 			l.setLimits(r, tier, l.loadLimits(entry.Value, fmt.Sprintf("tier %q", tier)), fallback)
 		}
 	}
+	r.settleReports()
 }
 
 func (l *loader) setLimits(r *rule, tier string, loaded []limit, fallback engine.Fallback) {
@@ -89,6 +91,10 @@ func (l *loader) loadLimits(n *yaml.Node, what string) []limit {
 		if err := one.Limit.Validate(); err != nil && mark.Clean() {
 			l.Errorf(item, "%v", err)
 		}
+		if one.reporting == reported && slices.ContainsFunc(loaded, one.isReportedLike) {
+			l.Errorf(item, "two quotas by the %v have report; expected it on one, since a client has one total",
+				one.Limit.Period)
+		}
 		loaded = append(loaded, one)
 	}
 	return loaded
@@ -127,6 +133,9 @@ func (l *loader) loadQuota(f yamlfile.Fields) (loaded limit) {
 	}
 	if yamlfile.Choose(l.Source, f.Get("overage"), "overage", "deny", "allow", "deny") == "allow" {
 		loaded.role = rules.Overage
+	}
+	if l.Boolean(f.Get("report"), "report") {
+		loaded.reporting = reported
 	}
 	return loaded
 }

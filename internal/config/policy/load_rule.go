@@ -63,7 +63,9 @@ func (l *loader) loadRule(n *yaml.Node, f yamlfile.Fields) *rule {
 		prefixes: l.loadPrefixes(f, l.prefixes),
 		limits:   map[string][]limit{},
 	}
+	r.ledger = rules.LedgerOf(l.domain.Name, r.id)
 	details := rules.DetailsOf(&r.Rule)
+	details.ID = r.id
 	details.Place = r.place
 	details.Denial = denial.Load(l.Source, f.Get("reply"), rules.DenialOf(l.domain))
 	l.register(r, f)

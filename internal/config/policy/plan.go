@@ -16,8 +16,12 @@ type planner struct {
 	match.Request
 	spending
 	afterwards *rules.Afterwards
+	overridden *rules.Overridden
 
-	givenTier string // as the gateway sent it
+	givenTier      string // as the gateway sent it
+	overriddenTier string // empty unless an override gives one
+	// madeLimits is room for the limits of rules that are overridden.
+	madeLimits []limit
 	// met holds the rules that the request met, under one reading after another.
 	met  []metRule
 	uses []use
@@ -50,7 +54,8 @@ type metRule struct {
 // A use is a limit as one request meets it, with its subject and cost.
 type use struct {
 	limit
-	rule *rule
+	rule      *rule
+	qualifier string
 }
 
 var planners = sync.Pool{New: func() any { return new(planner) }}
@@ -74,6 +79,7 @@ func (pl *planner) plan(p *Policy, call *rules.Call, b rules.Builder) error {
 	pl.firstOfQuery = 0
 	pl.matched = false
 	pl.caller = rules.Entry{}
+	pl.meetOverrides(call, b.Plan)
 
 	others, err := pl.otherReadings()
 	if err != nil {
@@ -98,6 +104,7 @@ func (pl *planner) plan(p *Policy, call *rules.Call, b rules.Builder) error {
 		if u.Cost == 0 && u.Limit.Count == 0 {
 			u.limit = asGate(u.limit) // A limit of zero denies even what is free.
 		}
+		u.Account = u.account()
 		origin := rules.Match{Rule: &u.rule.Rule, Shared: u.Scope >= engine.ScopeGroup}
 		rules.SetIsBan(&origin, u.isBan)
 		b.Add(u.Check, u.role, origin)
@@ -108,15 +115,21 @@ func (pl *planner) plan(p *Policy, call *rules.Call, b rules.Builder) error {
 // planReading adds the rules and uses for the request as it is now read.
 // With keepCounters, a rule that an earlier reading met counts what it did then.
 func (pl *planner) planReading(keepCounters bool) (exempt bool) {
-	pl.Tier = pl.givenTier
-	pl.Tier, _ = pl.tierOf(&pl.Request)
-	if _, exempt := pl.exempt.First(&pl.Request); exempt {
+	pl.Tier = pl.overriddenTier
+	if pl.Tier == "" {
+		pl.Tier = pl.givenTier
+		pl.Tier, _ = pl.tierOf(&pl.Request)
+	}
+	first := len(pl.met)
+	exemption := pl.exemption()
+	if exemption != whollyExempt {
+		pl.meetRules(exemption)
+	}
+	if exemption != notExempt && len(pl.met) == first {
 		pl.matched = true
 		return true
 	}
 
-	first := len(pl.met)
-	pl.meetRules()
 	earlier, met := pl.met[pl.firstOfQuery:first], pl.met[first:]
 	for i := range met {
 		settleReplacer(met, i)
@@ -141,7 +154,7 @@ func (pl *planner) planReading(keepCounters bool) (exempt bool) {
 	return false
 }
 
-func (pl *planner) meetRules() {
+func (pl *planner) meetRules(exemption exemption) {
 	for _, number := range pl.ruleIndex.Candidates(&pl.Request) {
 		r := pl.rules[number]
 		failed, path := r.match.Match(&pl.Request)
@@ -152,7 +165,10 @@ func (pl *planner) meetRules() {
 		if !hasTier {
 			limits, hasTier = r.limits[otherTiers]
 		}
-		pl.met = append(pl.met, metRule{rule: r, path: path, reading: pl.Path, hasTier: hasTier, tierLimits: limits})
+		m := metRule{rule: r, path: path, reading: pl.Path, hasTier: hasTier, tierLimits: limits}
+		if pl.overrideLimits(&m) || exemption == notExempt {
+			pl.met = append(pl.met, m)
+		}
 	}
 }
 
@@ -195,7 +211,7 @@ func (pl *planner) use(m *metRule, l limit) {
 	l.Subject = m.counter.subject
 	l.Name += m.counter.qualifier
 	l.Scope = m.counter.scope
-	pl.uses = append(pl.uses, use{limit: l, rule: m.rule})
+	pl.uses = append(pl.uses, use{limit: l, rule: m.rule, qualifier: m.counter.qualifier})
 }
 
 func (pl *planner) useLimits(m *metRule, cost int64) {

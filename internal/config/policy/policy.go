@@ -18,11 +18,13 @@ type Policy struct {
 	defaultTier string
 	tiers       map[string]string // those that rules name, each to itself
 	exempt      *match.Index
-	assign      *match.Index
-	assigned    []string // the tier of each matcher in assign
-	rules       []*rule
-	ruleIndex   *match.Index
-	matchers    []match.Matcher // all of them
+	// exemptEndpoints are those of exempt that hold even for a client with an override.
+	exemptEndpoints *match.Index
+	assign          *match.Index
+	assigned        []string // the tier of each matcher in assign
+	rules           []*rule
+	ruleIndex       *match.Index
+	matchers        []match.Matcher // all of them
 
 	attributes   map[string]bool
 	meters       map[string]bool
@@ -36,6 +38,7 @@ type rule struct {
 	rules.Rule
 	// id stands for the rule in its counters' names.
 	id       string
+	ledger   string
 	place    yamlfile.Place
 	match    match.Matcher
 	except   []match.Matcher
@@ -43,6 +46,8 @@ type rule struct {
 	prefixes match.Prefixes
 	// limits are by tier, as in Limits.
 	limits map[string][]limit
+	// blank is what each of them takes from the rule.
+	blank limit
 	// ban is nil if the rule has none.
 	ban      *limit
 	replaces []*rule
@@ -61,8 +66,9 @@ func (r *rule) exceptionFor(request *match.Request) match.Matcher {
 // A limit is the check that a rule makes, but for its subject and cost.
 type limit struct {
 	engine.Check
-	role  rules.Role
-	isBan bool
+	role      rules.Role
+	isBan     bool
+	reporting reporting
 }
 
 func (l *limit) hasSlots() bool { return algorithm.Of(l.Limit.Algorithm).HasSlots }
@@ -78,6 +84,13 @@ func (*Policy) IsPolicy() bool { return true }
 
 // Attributes implements rules.Format.
 func (p *Policy) Attributes() []string { return slices.Sorted(maps.Keys(p.attributes)) }
+
+// Tiers implements rules.Format.
+func (p *Policy) Tiers() []string {
+	tiers := slices.Concat(slices.Collect(maps.Keys(p.tiers)), p.assigned, []string{anonymousTier})
+	slices.Sort(tiers)
+	return slices.Compact(tiers)
+}
 
 // StatNames implements rules.Format.
 func (*Policy) StatNames(_ *rules.Call, m rules.Match, _ bool) (detailed, own string) {

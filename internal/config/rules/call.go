@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/config/override"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
@@ -24,6 +25,8 @@ type Call struct {
 	Descriptors []Descriptor
 	// Hits is the cost of descriptors that give none. Zero means one.
 	Hits uint32
+
+	overrides *override.Set
 }
 
 // A Descriptor is an ordered list of attributes. A policy takes the entries of

@@ -11,8 +11,11 @@ import (
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
-// Details are what Weir's own packages know of a policy's rule, beyond its exported fields.
+// Details are what Weir's own packages know of a rule, beyond its exported fields. A
+// descriptor has only an ID.
 type Details struct {
+	// ID finds the rule's counters and its overrides.
+	ID     string
 	Place  yamlfile.Place
 	Denial *denial.Form
 	// Ban and Count are nil unless the rule has them.
@@ -20,6 +23,8 @@ type Details struct {
 	Count *Statuses
 	// HasSlots reports that a tier has a limit on requests in flight.
 	HasSlots bool
+	// Reported are the quotas that have report, tier by tier.
+	Reported []engine.Limit
 }
 
 // DetailsOf returns details that only the format that loads r may change.

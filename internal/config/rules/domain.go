@@ -25,6 +25,9 @@ type Format interface {
 	// request's. If flat, a dot within a key or value becomes an underscore.
 	StatNames(call *Call, m Match, flat bool) (detailed, own string)
 
+	// Tiers returns those that an override can give, in order.
+	Tiers() []string
+
 	// These serve the methods of the same names on Domain.
 	IsPolicy() bool
 	Attributes() []string

@@ -16,6 +16,8 @@ type Explanation struct {
 	TierReason string `json:"tier_reason,omitempty"`
 	// Exempt is the exemption that the request met, if any.
 	Exempt string `json:"exempt,omitempty"`
+	// Overrides are those that apply, and those that would if the configuration still fitted them.
+	Overrides []OverrideExplanation `json:"overrides,omitempty"`
 	// Rules has every rule of a policy, or one entry for each descriptor.
 	Rules []RuleExplanation `json:"rules"`
 }
@@ -55,6 +57,9 @@ func NotesOn(rule *Rule) (notes []string) {
 	}
 	if ban := rule.details.Ban; ban != nil {
 		notes = append(notes, ban.String())
+	}
+	if len(rule.details.Reported) > 0 {
+		notes = append(notes, "keeps usage reports")
 	}
 	if rule.Hidden {
 		notes = append(notes, "hidden")

@@ -27,6 +27,7 @@ type Plan struct {
 	// alternatives counts those of quota mode, with or without a limit.
 	alternatives int
 	afterwards   Afterwards
+	overridden   Overridden
 }
 
 // Afterwards is what a plan has to do with the end of a response.
@@ -105,6 +106,7 @@ func NewBuilder(p *Plan) Builder {
 	*p = Plan{
 		Checks: p.Checks[:0], Matches: p.Matches[:0], Unlimited: p.Unlimited[:0],
 		afterwards: Afterwards{Rules: p.afterwards.Rules[:0]},
+		overridden: Overridden{Met: p.overridden.Met[:0], Applied: p.overridden.Applied[:0]},
 	}
 	return Builder{p}
 }

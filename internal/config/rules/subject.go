@@ -31,6 +31,33 @@ func appendEscaped(b []byte, text string) []byte {
 // Escape returns text as it stands in a list.
 func Escape(text string) string { return string(appendEscaped(nil, text)) }
 
+// SplitParts undoes AppendPart, but for the digests.
+func SplitParts(list string) (parts []Entry) {
+	var key string
+	var text []byte
+	for i := 0; i < len(list); i++ {
+		switch c := list[i]; {
+		case c == '\\' && i+1 < len(list):
+			i++
+			text = append(text, list[i])
+		case c == '=':
+			key, text = string(text), nil
+		case c == ',':
+			parts = append(parts, Entry{key, string(text)})
+			text = nil
+		default:
+			text = append(text, c)
+		}
+	}
+	if list == "" {
+		return nil
+	}
+	return append(parts, Entry{key, string(text)})
+}
+
+// LedgerOf returns the name under which a policy's rule keeps its reports.
+func LedgerOf(domain, ruleID string) string { return Escape(domain) + "," + Escape(ruleID) }
+
 // IsIdentity reports whether key tells one client from another.
 func IsIdentity(key string) bool {
 	return key == AttrUser || key == AttrIP || key == AttrRemoteAddress || secret.Is(key)

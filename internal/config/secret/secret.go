@@ -23,6 +23,26 @@ func Conceal(key, value string) string {
 	if value == "" || !Is(key) {
 		return value
 	}
+	return string(AppendConcealed(make([]byte, 0, digestLength), key, value))
+}
+
+const (
+	digestPrefix = "sha256:"
+	digestBytes  = 16
+	digestLength = len(digestPrefix) + 2*digestBytes
+)
+
+// AppendConcealed appends what Conceal returns.
+func AppendConcealed(b []byte, key, value string) []byte {
+	if value == "" || !Is(key) {
+		return append(b, value...)
+	}
 	sum := sha256.Sum256([]byte(value))
-	return "sha256:" + hex.EncodeToString(sum[:16])
+	return hex.AppendEncode(append(b, digestPrefix...), sum[:digestBytes])
+}
+
+// IsDigest reports whether text is as Conceal makes a credential.
+func IsDigest(text string) bool {
+	digits, hasPrefix := strings.CutPrefix(text, digestPrefix)
+	return hasPrefix && len(text) == digestLength && strings.Trim(digits, "0123456789abcdef") == ""
 }

@@ -13,7 +13,10 @@ func (t *Tree) Explain(call *rules.Call, b rules.Builder) (rules.Explanation, er
 		return rules.Explanation{}, err
 	}
 	var e rules.Explanation
-	leaves := t.appendLeaves(nil, call)
+	if b.Exempt {
+		e.Exempt = "by an override"
+	}
+	leaves := t.appendLeaves(nil, call, rules.OverriddenOf(b.Plan))
 	for i, d := range call.Descriptors {
 		e.Rules = append(e.Rules, t.explainWalk(b.Plan, leaves, i, d.Entries))
 	}
@@ -33,7 +36,7 @@ func (t *Tree) explainWalk(plan *rules.Plan, leaves []leaf, index int, entries [
 			len(reached)+1, display.Clip(stop.Key), rules.Show(stop.Key, stop.Value))
 	case r == nil:
 		e.Reason = "the walk ended on a descriptor with no rate_limit"
-	case r.unlimited:
+	case leaves[index].unlimited:
 		e.Applies = true
 		e.Limits = []string{"unlimited"}
 	case isReplaced(r, leaves):

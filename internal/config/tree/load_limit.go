@@ -20,6 +20,7 @@ var unitNames = []string{"second", "minute", "hour", "day", "week", "month", "ye
 func (l *loader) loadRateLimit(r *rule, n *yaml.Node) {
 	mark := l.Mark()
 	f := l.fields(yamlfile.RejoinThousands(n), "rate_limit", rateLimitKeys)
+	rules.DetailsOf(&r.Rule).ID = r.Name
 	r.LimitName = l.OptionalText(f.Get("name"), "name")
 	r.unlimited = l.Boolean(f.Get("unlimited"), "unlimited")
 	l.loadReplaces(r, f.Get("replaces"))
@@ -29,6 +30,7 @@ func (l *loader) loadRateLimit(r *rule, n *yaml.Node) {
 				yamlfile.Describe(unit))
 		}
 		r.Limits = map[string][]engine.Limit{"": {}}
+		r.check = l.override.check // An override may give it a limit.
 		return
 	}
 

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/config/match"
+	"github.com/weir-limiter/weir/internal/config/override"
 	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/pkg/engine"
@@ -51,6 +53,9 @@ type leaf struct {
 	rule    *rule // nil if it has no limit
 	subject string
 	scope   engine.Scope
+	// unlimited is the rule's, and rate is nil, unless a client's override says otherwise.
+	unlimited bool
+	rate      *engine.Limit
 }
 
 // IsPolicy implements rules.Format.
@@ -58,6 +63,9 @@ func (*Tree) IsPolicy() bool { return false }
 
 // Attributes implements rules.Format. The gateway's own configuration decides them.
 func (*Tree) Attributes() []string { return nil }
+
+// Tiers implements rules.Format.
+func (*Tree) Tiers() []string { return nil }
 
 // walk follows a descriptor down the tree, one entry a level, with no
 // backtracking. It returns the nodes that it reached.
@@ -100,23 +108,42 @@ func (t *Tree) leafOf(d *rules.Descriptor) leaf {
 	return leaf{rule: reached[len(reached)-1].rule, subject: string(subject), scope: scope}
 }
 
-func (t *Tree) appendLeaves(leaves []leaf, call *rules.Call) []leaf {
+func (t *Tree) appendLeaves(leaves []leaf, call *rules.Call, overridden *rules.Overridden) []leaf {
 	for i := range call.Descriptors {
-		leaves = append(leaves, t.leafOf(&call.Descriptors[i]))
+		l := t.leafOf(&call.Descriptors[i])
+		if l.rule != nil {
+			l.unlimited = l.rule.unlimited
+			l.applyOverrides(overridden)
+		}
+		leaves = append(leaves, l)
 	}
 	return leaves
 }
 
+func (l *leaf) applyOverrides(overridden *rules.Overridden) {
+	met := overridden.Met
+	o := cmp.Or(met.Exemption(), met.ForRule(l.rule.Name, override.Exempt), met.ForRule(l.rule.Name, override.Rate))
+	if !overridden.Apply(o) {
+		return
+	}
+	if l.unlimited = len(o.Limits) == 0; !l.unlimited {
+		l.rate = &o.Limits[0]
+	}
+}
+
 // Plan implements rules.Format.
 func (t *Tree) Plan(call *rules.Call, b rules.Builder) error {
-	leaves := t.appendLeaves(make([]leaf, 0, 8), call)
+	overridden := match.MeetOverrides(call, b.Plan, match.EveryValue)
+	overridden.ApplyBlock()
+	b.Exempt = overridden.Apply(overridden.Met.Exemption())
+	leaves := t.appendLeaves(make([]leaf, 0, 8), call, overridden)
 	var models alternatives
 	for i, l := range leaves {
 		d := &call.Descriptors[i]
 		b.Matched = b.Matched || l.rule != nil
 		origin := rules.Match{Descriptor: i, Shared: l.scope == engine.ScopeEveryone}
 		switch {
-		case l.rule != nil && l.rule.unlimited:
+		case l.unlimited:
 			b.Unlimited = append(b.Unlimited, i)
 			continue
 		case l.rule == nil || isReplaced(l.rule, leaves):
@@ -174,6 +201,9 @@ func (t *Tree) checkFor(l *leaf, call *rules.Call, d *rules.Descriptor) (check e
 	check.Subject = l.subject
 	check.Scope = l.scope
 	check.Cost = rules.CostOf(d, max(call.Hits, 1))
+	if l.rate != nil {
+		check.Limit = rules.Rescale(check.Limit, *l.rate)
+	}
 	if d.Override == nil {
 		return check, true
 	}

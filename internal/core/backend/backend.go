@@ -1,16 +1,20 @@
-// Package backend opens the counter store that a process's settings describe.
+// Package backend opens the store of counters and overrides that a process's settings describe.
 package backend
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/redis/go-redis/v9"
 
+	"github.com/weir-limiter/weir/internal/core/keeper"
 	"github.com/weir-limiter/weir/internal/core/metrics"
+	"github.com/weir-limiter/weir/internal/core/redislink"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/engine"
 	"github.com/weir-limiter/weir/pkg/redisstore"
@@ -25,17 +29,31 @@ type Settings struct {
 	MaxCounters  int
 }
 
+// Counters are what both kinds of store offer.
+type Counters interface {
+	engine.Store
+	Totals(ctx context.Context, ledger, period string) iter.Seq2[engine.Total, error]
+}
+
 // A Store is in memory or on Redis.
 type Store struct {
-	engine.Store
-	redis *redisstore.Store // nil in memory
-	log   *slog.Logger
+	Counters
+	Overrides *keeper.Keeper
+
+	redis   *redisstore.Store // nil in memory
+	log     *slog.Logger
+	orphans orphanLog
+}
+
+// InMemory returns a store whose overrides, like its counters, end with the process.
+func InMemory(counters Counters, log *slog.Logger) *Store {
+	return &Store{Counters: counters, Overrides: keeper.Open(keeper.Options{Log: log}), log: log}
 }
 
 // Open does not wait for Redis.
 func Open(s Settings, m *metrics.Metrics, log *slog.Logger) (*Store, error) {
 	if s.RedisURL == "" {
-		return &Store{Store: engine.NewMemory(engine.MemoryOptions{MaxCounters: s.MaxCounters}), log: log}, nil
+		return InMemory(engine.NewMemory(engine.MemoryOptions{MaxCounters: s.MaxCounters}), log), nil
 	}
 	store, err := redisstore.New(s.RedisURL, redisstore.Options{
 		Timeout:          s.RedisTimeout,
@@ -48,11 +66,13 @@ func Open(s Settings, m *metrics.Metrics, log *slog.Logger) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Store{Store: store, redis: store, log: log}, nil
+	overrides := keeper.Open(keeper.Options{Link: redislink.Open(store), Log: log})
+	return &Store{Counters: store, Overrides: overrides, redis: store, log: log}, nil
 }
 
 // Close releases the store's connections.
 func (s *Store) Close() {
+	s.Overrides.Close()
 	if s.redis != nil {
 		_ = s.redis.Close() // It has no errors to report.
 	}
@@ -71,6 +91,15 @@ func (s *Store) AwaitShards(ctx context.Context) []redisstore.ShardStatus {
 		return nil
 	}
 	return s.redis.Status(ctx)
+}
+
+// AwaitOverrides waits for their first reading, unless no master is answering.
+func (s *Store) AwaitOverrides(patience time.Duration) {
+	if slices.ContainsFunc(s.Shards(), func(shard redisstore.ShardStatus) bool { return shard.Err == nil }) {
+		ctx, cancel := context.WithTimeout(context.Background(), patience)
+		defer cancel()
+		s.Overrides.AwaitFirstRead(ctx)
+	}
 }
 
 // Err returns why any shard is down.

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/config/override"
 	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/engine"
@@ -20,10 +21,13 @@ type Answer struct {
 	Allowed, Over bool
 	// TooLong reports a refusal for descriptors.ErrValueTooLong.
 	TooLong bool
+	// Blocked is the override that refused the request, or nil.
+	Blocked *override.Override
 	// Shown is the outcome that the reply describes, or nil: a ban, else the denying
 	// one with the longest wait, else the one with least left.
 	Shown *Outcome
 	// RetryAfter is, if Over, the time until every limit would let the request pass.
+	// It is zero for a refusal that waiting will not end.
 	RetryAfter time.Duration
 
 	// At, Degraded and Fallback are the store's: see engine.Decision.
@@ -56,6 +60,22 @@ func (o *Outcome) Visible() bool {
 
 // reset makes a the answer to a call that meets no limit, and keeps its room.
 func (a *Answer) reset() { *a = Answer{Plan: a.Plan, Outcomes: a.Outcomes[:0], Allowed: true} }
+
+// IsRefused reports a denial that is no limit's, and so has no outcomes.
+func (a *Answer) IsRefused() bool { return a.TooLong || a.Blocked != nil }
+
+// block makes a the answer to a request that an override denies.
+func (a *Answer) block(by *override.Override, now time.Time) {
+	a.Blocked = by
+	a.Over = true
+	a.At = now
+	a.Checks = a.Checks[:0]
+	a.Matches = a.Matches[:0]
+	*rules.AfterwardsOf(&a.Plan) = rules.Afterwards{}
+	if !by.Expires.IsZero() {
+		a.RetryAfter = max(time.Microsecond, by.Expires.Sub(now))
+	}
+}
 
 // Decide has store decide the answer's plan, and works out the rest.
 func (a *Answer) Decide(ctx context.Context, store engine.Store) error {

@@ -91,6 +91,9 @@ func (l *Limiter) Decide(
 	case err != nil:
 		l.reportInvalid(err)
 		return fmt.Errorf("%w: %w", ErrBadCall, err)
+	case rules.OverriddenOf(&a.Plan).Block != nil:
+		a.block(rules.OverriddenOf(&a.Plan).Block, rules.OverridesOf(call).Now())
+		a.Allowed = l.opts.Shadow
 	case mayHold(a.Checks):
 		return l.decideAndHold(ctx, store, call, a, start)
 	case len(a.Checks) > 0:

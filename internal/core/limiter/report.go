@@ -35,6 +35,8 @@ func (l *Limiter) report(call *descriptors.Call, a *Answer, start time.Time) {
 		l.logInvalid.Do(func() {
 			log.Warn("request refused (sampled)", "domain", domain, "error", descriptors.ErrValueTooLong)
 		})
+	case a.Blocked != nil:
+		l.reportBlock(a, start)
 	case a.Exempt:
 		outcome = metrics.Exempt
 	case !a.Matched:
@@ -85,6 +87,15 @@ func (l *Limiter) reportVerdict(a *Answer, v Verdict, now time.Time) {
 			counts.NearLimit.Add(1)
 		}
 	}
+}
+
+func (l *Limiter) reportBlock(a *Answer, now time.Time) {
+	client := a.Blocked.Client
+	l.opts.Metrics.Blocked.WithLabelValues(a.Domain.Name).Inc()
+	l.Denied.Add(now, a.Domain.Name, rules.BlockName, rules.Escape(client.Attribute)+"="+rules.Escape(client.Value))
+	l.logDenial.Do(func() {
+		l.opts.Log.Info("request blocked (sampled)", "domain", a.Domain.Name, "client", display.Clip(client.String()))
+	})
 }
 
 func (l *Limiter) reportBan(a *Answer, o *Outcome) {

@@ -25,6 +25,7 @@ type Metrics struct {
 	QuotaOverage    *prometheus.CounterVec // domain, rule
 	Metered         *prometheus.CounterVec // domain, rule
 	Bans            *prometheus.CounterVec // domain, rule
+	Blocked         *prometheus.CounterVec // domain
 	UnknownMeters   *prometheus.CounterVec // domain
 	Held            prometheus.Gauge
 	Reloads         *prometheus.CounterVec // result
@@ -66,6 +67,7 @@ func New() *Metrics {
 	m.QuotaOverage = counter("weir_quota_overage_total", "Units charged beyond a quota.", "domain", "rule")
 	m.Metered = counter("weir_metered_total", "Amounts reported to a meter rule.", "domain", "rule")
 	m.Bans = counter("weir_bans_total", "Bans that began.", "domain", "rule")
+	m.Blocked = counter("weir_blocked_total", "Requests from clients that an override blocks.", "domain")
 	m.UnknownMeters = counter("weir_unknown_meter_total", "Reports that named no meter of the policy.", "domain")
 	m.Held = gauge("weir_held_requests", "Requests waiting for their turn in a leaky bucket.")
 	m.Reloads = counter("weir_config_reloads_total", "Attempts to load the configuration.", "result")
@@ -103,13 +105,33 @@ func (m *Metrics) WatchRedis(upByAddr func() map[string]bool) {
 	desc := prometheus.NewDesc("weir_redis_up", "Whether a Redis master is answering.", []string{"addr"}, nil)
 	m.Registry.MustRegister(prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
 		for addr, up := range upByAddr() {
-			value := 0.0
-			if up {
-				value = 1
-			}
-			send(out, desc, prometheus.GaugeValue, value, addr)
+			send(out, desc, prometheus.GaugeValue, oneIf(up), addr)
 		}
 	}))
+}
+
+// An OverrideCount is how many overrides a domain has.
+type OverrideCount struct{ Active, Orphaned int }
+
+// WatchOverrides exports, at each scrape, the overrides by domain, and whether they may be out of date.
+func (m *Metrics) WatchOverrides(read func() (byDomain map[string]OverrideCount, stale bool)) {
+	count := prometheus.NewDesc("weir_overrides", "Overrides that this process has.", []string{"domain", "state"}, nil)
+	staleness := prometheus.NewDesc("weir_overrides_stale", "Whether the last reading of overrides failed.", nil, nil)
+	m.Registry.MustRegister(prometheus.CollectorFunc(func(out chan<- prometheus.Metric) {
+		byDomain, stale := read()
+		for domain, c := range byDomain {
+			send(out, count, prometheus.GaugeValue, float64(c.Active), domain, "active")
+			send(out, count, prometheus.GaugeValue, float64(c.Orphaned), domain, "orphaned")
+		}
+		send(out, staleness, prometheus.GaugeValue, oneIf(stale))
+	}))
+}
+
+func oneIf(holds bool) float64 {
+	if holds {
+		return 1
+	}
+	return 0
 }
 
 // send leaves out a series whose labels are not UTF-8, rather than fail the scrape.

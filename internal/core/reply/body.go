@@ -20,13 +20,18 @@ const Unavailable = `{"error":{"code":"limiter_unavailable","message":"` + Unava
 // UnavailableMessage is that body's message.
 const UnavailableMessage = "The rate limiter is unavailable."
 
-// A wording is one of Weir's own bodies. A request that is too long has met no
-// limit, so its body is brief.
-type wording struct{ full, brief *denial.Template }
+// A wording is one of Weir's own bodies. A request that is refused has met no
+// limit, so its body is brief, or says only how long to wait.
+type wording struct{ full, timed, brief *denial.Template }
 
 func newWording(start, end string) wording {
-	const details = `,"rule":"${rule}","limit":${limit},"retry_after":${retry_after},"reset_at":"${reset_at}"`
-	return wording{full: denial.JSONTemplate(start + details + end), brief: denial.JSONTemplate(start + end)}
+	const limit = `,"rule":"${rule}","limit":${limit}`
+	const wait = `,"retry_after":${retry_after},"reset_at":"${reset_at}"`
+	return wording{
+		full:  denial.JSONTemplate(start + limit + wait + end),
+		timed: denial.JSONTemplate(start + wait + end),
+		brief: denial.JSONTemplate(start + end),
+	}
 }
 
 var (
@@ -36,21 +41,26 @@ var (
 )
 
 func (w wording) templateFor(a *limiter.Answer) *denial.Template {
-	if a.TooLong {
-		return w.brief
+	switch {
+	case !a.IsRefused():
+		return w.full
+	case a.RetryAfter > 0:
+		return w.timed
 	}
-	return w.full
+	return w.brief
 }
 
 // deny sets the status and the body.
 func (r *Reply) deny(a *limiter.Answer) {
 	form := rules.DenialOf(a.Domain)
 	r.Status = form.Status
-	if !a.TooLong {
+	if !a.IsRefused() {
 		form = rules.DenialBy(a.Shown.Rule)
 		if !r.StatusIsTheFiles {
 			r.Status = form.Status
 		}
+	}
+	if !a.IsRefused() || a.RetryAfter > 0 {
 		r.addNumber("Retry-After", RetrySeconds(a.RetryAfter))
 	}
 	r.fillValues(a)
@@ -88,11 +98,20 @@ func (r *Reply) fillValues(a *limiter.Answer) {
 	}
 	set := func(name denial.Name, text string) { v[name] = append(v[name], text...) }
 	set(denial.Tier, a.Tier)
-	if a.TooLong {
-		set(denial.Code, "request_too_large")
-		set(denial.Message, "The request's path or a header is too long.")
+	if a.IsRefused() {
+		if a.TooLong {
+			set(denial.Code, "request_too_large")
+			set(denial.Message, "The request's path or a header is too long.")
+		} else {
+			set(denial.Code, "blocked")
+			set(denial.Message, "This client is blocked.")
+		}
 		set(denial.Limit, "0")
-		set(denial.RetryAfter, "0")
+		if a.RetryAfter > 0 {
+			r.fillWait(a)
+		} else {
+			set(denial.RetryAfter, "0")
+		}
 		return
 	}
 	shown := a.Shown
@@ -118,6 +137,11 @@ func (r *Reply) fillValues(a *limiter.Answer) {
 	}
 	set(denial.Rule, ruleName(shown.Rule))
 	v[denial.Limit] = strconv.AppendInt(v[denial.Limit], shown.Result.Limit, 10)
+	r.fillWait(a)
+}
+
+func (r *Reply) fillWait(a *limiter.Answer) {
+	v := &r.values
 	v[denial.RetryAfter] = strconv.AppendInt(v[denial.RetryAfter], RetrySeconds(a.RetryAfter), 10)
 	v[denial.ResetAt] = shownTime(a).UTC().AppendFormat(v[denial.ResetAt], time.RFC3339)
 }

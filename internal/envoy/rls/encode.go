@@ -53,7 +53,7 @@ func (s *Service) encode(x *exchange) []byte {
 	a := &x.answer
 	w.number(1, codeOf(!a.Allowed))
 	isDescriptorFile := a.Domain != nil && !a.Domain.IsPolicy()
-	if isDescriptorFile && !a.TooLong {
+	if isDescriptorFile && !a.IsRefused() {
 		w.descriptorStatuses(a, len(x.call.Descriptors))
 	} else {
 		w.policyStatuses(a, len(x.call.Descriptors))

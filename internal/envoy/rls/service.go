@@ -14,6 +14,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/weir-limiter/weir/internal/config/override"
+	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/internal/core/reply"
 	"github.com/weir-limiter/weir/pkg/descriptors"
@@ -29,6 +31,8 @@ type Options struct {
 	Limiter *limiter.Limiter
 	Store   engine.Store
 	Config  func() *descriptors.Config
+	// Overrides returns those in force.
+	Overrides func() *override.Set
 
 	// LimitHeaders apply to descriptor files. A file's own header styles take
 	// the place of those for the client.
@@ -91,6 +95,9 @@ func (s *Service) serve(ctx context.Context, read func(*exchange) error) (respon
 	if s.opts.Trace != nil {
 		end := s.opts.Trace(ctx)
 		defer func() { end(&x.answer, err) }()
+	}
+	if s.opts.Overrides != nil {
+		rules.SetOverrides(&x.call, s.opts.Overrides())
 	}
 	err = s.opts.Limiter.Decide(ctx, s.opts.Config(), s.opts.Store, &x.call, &x.answer)
 	if s.opts.OnAnswer != nil {

@@ -90,7 +90,7 @@ func (s *server) httpRoutes(service *rls.Service) http.Handler {
 
 func (s *server) adminRoutes(addr net.Addr) http.Handler {
 	a := &admin.Server{
-		Sites:    func() []admin.Site { return []admin.Site{admin.SiteOf(s.source, s.store)} },
+		Sites:    s.sites,
 		Log:      s.log,
 		Metrics:  s.metrics,
 		Denied:   &s.limiter.Denied,

@@ -2,6 +2,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -16,14 +17,18 @@ import (
 	"github.com/weir-limiter/weir/internal/envoy/rls"
 	"github.com/weir-limiter/weir/internal/envoy/settings"
 	"github.com/weir-limiter/weir/internal/envoy/tracing"
+	"github.com/weir-limiter/weir/internal/operator/admin"
 	"github.com/weir-limiter/weir/internal/standin/hitstats"
 	"github.com/weir-limiter/weir/internal/standin/xds"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/redisstore"
 )
 
-// firstContactWait is how long the start waits to hear from Redis.
-const firstContactWait = time.Second
+// The start waits this long to hear from Redis and then, if it has, to read the overrides.
+const (
+	firstContactWait = time.Second
+	overridesWait    = 10 * time.Second
+)
 
 // Signals tell a running server what to do.
 type Signals struct {
@@ -43,6 +48,8 @@ type server struct {
 	store   *backend.Store
 	limiter *limiter.Limiter
 	health  *health
+	// served is the configuration that was last compared with the overrides.
+	served *descriptors.Config
 }
 
 // Run serves until it is signalled to stop, or a listener fails.
@@ -72,7 +79,8 @@ func Run(cfg settings.Settings, log *slog.Logger, signals Signals) error {
 
 	opts := rls.Options{
 		Limiter:      s.limiter,
-		Store:        s.store.Store,
+		Store:        s.store.Counters,
+		Overrides:    s.store.Overrides.Current,
 		Config:       s.source.Config,
 		LimitHeaders: cfg.LimitHeaders,
 		EchoMetadata: cfg.EchoMetadata,
@@ -148,9 +156,24 @@ func (s *server) onLoad(config *descriptors.Config, err error) {
 	}
 	s.metrics.KeepRulesOf(config)
 	if s.store != nil {
-		s.store.WarnOfLostQuotas(config)
+		s.warnOfMisfits(config)
 	}
 }
+
+func (s *server) warnOfMisfits(config *descriptors.Config) {
+	s.store.WarnOfLostQuotas(config)
+	for _, domain := range config.Domains() {
+		s.store.WarnOfOrphans(domain)
+	}
+	for _, domain := range cmp.Or(s.served, config).Domains() {
+		if config.Domain(domain.Name) == nil {
+			s.store.WarnOfOrphans(&descriptors.Domain{Name: domain.Name})
+		}
+	}
+	s.served = config
+}
+
+func (s *server) sites() []admin.Site { return []admin.Site{admin.SiteOf(s.source, s.store)} }
 
 // openStore fails only for settings that can never work. A Redis that is merely
 // down does not stop the start.
@@ -159,16 +182,18 @@ func (s *server) openStore(ctx context.Context) (err error) {
 		return err
 	}
 	s.metrics.WatchRedis(func() map[string]bool { return backend.Up(s.store) })
-	ctx, cancel := context.WithTimeout(ctx, firstContactWait)
+	admin.WatchOverrides(s.metrics, s.sites)
+	contact, cancel := context.WithTimeout(ctx, firstContactWait)
 	defer cancel()
-	for _, shard := range s.store.AwaitShards(ctx) {
+	for _, shard := range s.store.AwaitShards(contact) {
 		if errors.Is(shard.Err, redisstore.ErrWrongMode) {
 			s.store.Close()
 			return shard.Err
 		}
 	}
+	s.store.AwaitOverrides(overridesWait)
 	if config := s.source.Config(); config != nil {
-		s.store.WarnOfLostQuotas(config)
+		s.warnOfMisfits(config)
 	}
 	return nil
 }

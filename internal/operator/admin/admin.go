@@ -2,24 +2,22 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"embed"
-	"encoding/json"
-	"errors"
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"mime"
 	"net/http"
 	"net/http/pprof"
-	"strconv"
+	"slices"
 	"time"
 
 	"github.com/weir-limiter/weir/internal/core/metrics"
 	"github.com/weir-limiter/weir/internal/core/top"
 	"github.com/weir-limiter/weir/internal/operator/inspect"
+	"github.com/weir-limiter/weir/internal/operator/overrides"
 	"github.com/weir-limiter/weir/pkg/descriptors"
-	"github.com/weir-limiter/weir/pkg/redisstore"
 )
 
 // The routes of the API.
@@ -29,12 +27,19 @@ const (
 	ExplainPath = "/api/explain"
 	UsagePath   = "/api/usage"
 	ResetPath   = "/api/reset"
-)
 
-const maxQueryBytes = 1 << 20
+	OverridesPath = "/api/overrides"
+	RemovePath    = "/api/overrides/remove"
+	ImportPath    = "/api/overrides/import"
+	ReportPath    = "/api/report"
+	OpenAPIPath   = "/api/openapi.yaml"
+)
 
 //go:embed page
 var page embed.FS
+
+//go:embed openapi.yaml
+var openAPI string
 
 // A Server is what the admin listener looks into.
 type Server struct {
@@ -55,30 +60,68 @@ type Server struct {
 
 // TopList is the reply of TopPath.
 type TopList struct {
-	Clients []top.Entry `json:"clients"`
+	Clients []TopEntry `json:"clients"`
+}
+
+// A TopEntry is one of the most denied.
+type TopEntry struct {
+	top.Entry
+	// OverrideClient is what an override would name to reach it, if any one client is meant.
+	OverrideClient string `json:"override_client,omitempty"`
 }
 
 // Failure is the body of an API error.
 type Failure struct {
 	Error string `json:"error"`
+	// Rows are those of a file that was not imported.
+	Rows overrides.BadRows `json:"rows,omitempty"`
 }
+
+// A route is one of the API's.
+type route struct {
+	method, path string
+	isOpen       bool
+	handler      http.HandlerFunc
+}
+
+func (s *Server) routes() []route {
+	return []route{
+		{method: http.MethodGet, path: StatusPath, handler: s.serveStatus, isOpen: true},
+		{method: http.MethodGet, path: OpenAPIPath, handler: serveOpenAPI, isOpen: true},
+		{method: http.MethodGet, path: TopPath, handler: s.serveTop},
+		{method: http.MethodPost, path: ExplainPath, handler: takingJSON(queryExample, inDomain(s, explain))},
+		{method: http.MethodPost, path: UsagePath, handler: takingJSON(queryExample, inDomain(s, usage))},
+		{method: http.MethodPost, path: ResetPath, handler: takingJSON(queryExample, inDomain(s, s.reset))},
+		{method: http.MethodGet, path: OverridesPath, handler: s.listOverrides},
+		{method: http.MethodPost, path: OverridesPath, handler: takingJSON(specExample, s.setOverride)},
+		{method: http.MethodPost, path: RemovePath, handler: takingJSON(removalExample, s.removeOverride)},
+		{method: http.MethodPost, path: ImportPath, handler: s.importOverrides},
+		{method: http.MethodGet, path: ReportPath, handler: s.serveReport},
+	}
+}
+
+// The bodies that errors give as examples.
+const (
+	queryExample   = `{"attributes":["user=alice"]}`
+	specExample    = `{"client":"user=alice","tier":"pro"}`
+	removalExample = `{"client":"user=alice"}`
+)
 
 // Handler returns the listener's routes.
 func (s *Server) Handler() http.Handler {
 	assets, _ := fs.Sub(page, "page") // The name is valid.
 	mux := http.NewServeMux()
-	for _, route := range []string{"/{$}", "/page.css", "/page.js"} {
+	for _, route := range []string{"/{$}", "/page.css", "/page.js", "/overrides.js"} {
 		mux.Handle("GET "+route, http.FileServerFS(assets))
 	}
-	mux.HandleFunc("GET "+StatusPath, func(w http.ResponseWriter, r *http.Request) {
-		respond(w, http.StatusOK, s.status(s.isOperator(r)))
-	})
+	for _, r := range s.routes() {
+		if r.isOpen {
+			mux.Handle(r.method+" "+r.path, r.handler)
+		} else {
+			mux.Handle(r.method+" "+r.path, s.guard(r.handler))
+		}
+	}
 	mux.HandleFunc("/rlconfig", s.serveRLConfig)
-
-	mux.Handle("GET "+TopPath, s.guard(http.HandlerFunc(s.serveTop)))
-	mux.Handle("POST "+ExplainPath, s.guard(query(inDomain(s, explain))))
-	mux.Handle("POST "+UsagePath, s.guard(query(inDomain(s, usage))))
-	mux.Handle("POST "+ResetPath, s.guard(query(inDomain(s, s.reset))))
 	if s.Stats != nil {
 		mux.Handle("/stats", s.Stats)
 	}
@@ -89,6 +132,15 @@ func (s *Server) Handler() http.Handler {
 	mux.Handle("/debug/pprof/symbol", s.guard(http.HandlerFunc(pprof.Symbol)))
 	mux.Handle("/debug/pprof/trace", s.guard(http.HandlerFunc(pprof.Trace)))
 	return s.refuseOtherOrigins(mux)
+}
+
+func (s *Server) serveStatus(w http.ResponseWriter, r *http.Request) {
+	respond(w, http.StatusOK, s.status(s.isOperator(r)))
+}
+
+func serveOpenAPI(w http.ResponseWriter, _ *http.Request) {
+	w.Header().Set("Content-Type", "application/yaml")
+	fmt.Fprint(w, openAPI)
 }
 
 func explain(_ context.Context, domain placedDomain, q inspect.Query) (descriptors.Explanation, error) {
@@ -110,48 +162,20 @@ func (s *Server) reset(ctx context.Context, domain placedDomain, q inspect.Query
 }
 
 func (s *Server) serveTop(w http.ResponseWriter, r *http.Request) {
-	limit := 20
-	if text := r.URL.Query().Get("limit"); text != "" {
-		var err error
-		if limit, err = strconv.Atoi(text); err != nil || limit < 1 {
-			fail(w, http.StatusBadRequest, "limit must be a number above zero")
-			return
-		}
+	parameters := parametersOf(r)
+	limit := cmp.Or(parameters.count("limit"), 20)
+	if parameters.err != nil {
+		answer(w, TopList{}, parameters.err)
+		return
 	}
-	respond(w, http.StatusOK, TopList{s.Denied.Top(time.Now(), limit)})
-}
-
-// query adapts a function to a route that takes an inspect.Query.
-func query[Reply any](answer func(context.Context, inspect.Query) (Reply, error)) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
-		// No form can send this type, and no script can across origins.
-		if kind, _, _ := mime.ParseMediaType(r.Header.Get("Content-Type")); kind != "application/json" {
-			fail(w, http.StatusUnsupportedMediaType, "send Content-Type: application/json")
-			return
+	list := TopList{Clients: []TopEntry{}}
+	domains := domainsOf(s.Sites())
+	for _, denied := range s.Denied.Top(time.Now(), limit) {
+		entry := TopEntry{Entry: denied}
+		if at := slices.IndexFunc(domains, func(d placedDomain) bool { return d.Name == denied.Domain }); at >= 0 {
+			entry.OverrideClient = overrides.ClientOf(domains[at].Domain, denied.Rule, denied.Client.Client)
 		}
-		decoder := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxQueryBytes))
-		decoder.DisallowUnknownFields()
-		var q inspect.Query
-		if err := decoder.Decode(&q); err != nil {
-			fail(w, http.StatusBadRequest,
-				fmt.Sprintf(`%v; expected a body such as {"attributes":["user=alice"]}`, err))
-			return
-		}
-		switch reply, err := answer(r.Context(), q); {
-		case errors.Is(err, redisstore.ErrUnavailable):
-			fail(w, http.StatusServiceUnavailable, err.Error())
-		case err != nil:
-			fail(w, http.StatusBadRequest, err.Error())
-		default:
-			respond(w, http.StatusOK, reply)
-		}
+		list.Clients = append(list.Clients, entry)
 	}
-}
-
-func fail(w http.ResponseWriter, code int, message string) { respond(w, code, Failure{message}) }
-
-func respond[Body any](w http.ResponseWriter, code int, body Body) {
-	w.Header().Set("Content-Type", "application/json")
-	w.WriteHeader(code)
-	_ = json.NewEncoder(w).Encode(body) // The caller has gone.
+	answer(w, list, nil)
 }

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -14,12 +15,16 @@ import (
 )
 
 func TestWhoMayUseWhichRoute(t *testing.T) {
-	const policy = "{domain: api, rules: [{name: a, limits: 1/m}]}"
+	const policy = "{domain: api, rules: [{name: a, limits: {quota: 1/day, report: true}}]}"
 	r := limitertest.New(t, policy)
 	source := &reload.Source{Metrics: r.Metrics, Log: r.Logger()}
 	testenv.Must(t, source.Apply([]descriptors.File{{Text: []byte(policy)}}))
 	r.Ask(2, "user=alice")
 
+	bodies := map[string]string{
+		OverridesPath: `{"client":"user=alice","deny":true}`,
+		RemovePath:    `{"client":"user=alice"}`,
+	}
 	const local, token = "localhost:6070", "Authorization: Bearer s3cret"
 	for _, c := range []struct {
 		name                  string
@@ -46,10 +51,12 @@ func TestWhoMayUseWhichRoute(t *testing.T) {
 			"GET /": c.open, "GET /page.js": c.open, "GET /rlconfig": c.open, "GET " + StatusPath: c.open,
 			"GET " + TopPath: c.guarded, "GET /debug/pprof/": c.guarded,
 			"POST " + ExplainPath: c.writes, "POST " + UsagePath: c.writes, "POST " + ResetPath: c.writes,
+			"GET " + OverridesPath: c.guarded, "POST " + OverridesPath: c.writes, "POST " + RemovePath: c.writes,
+			"GET " + ReportPath: c.guarded,
 		} {
 			method, path, _ := strings.Cut(route, " ")
-			request := httptest.NewRequest(method, "http://"+c.host+path,
-				strings.NewReader(`{"attributes":["user=alice"]}`))
+			body := cmp.Or(bodies[path], `{"attributes":["user=alice"]}`)
+			request := httptest.NewRequest(method, "http://"+c.host+path, strings.NewReader(body))
 			got := httptest.NewRecorder()
 			request.Header.Set("Content-Type", "application/json")
 			if name, value, found := strings.Cut(c.header, ": "); found {
@@ -89,5 +96,6 @@ func TestOnlyAnOperatorSeesAFilesText(t *testing.T) {
 }
 
 func sitesOf(source *reload.Source, r *limitertest.Rig) func() []Site {
-	return func() []Site { return []Site{SiteOf(source, &backend.Store{Store: r.Store})} }
+	store := &backend.Store{Counters: r.Store.(backend.Counters), Overrides: r.Overrides}
+	return func() []Site { return []Site{SiteOf(source, store)} }
 }

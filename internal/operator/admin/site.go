@@ -92,7 +92,7 @@ func chooseDomain(sites []Site, name string) (placedDomain, error) {
 
 // inDomain adapts a function to one that first finds a query's domain.
 func inDomain[Reply any](
-	s *Server, answer func(context.Context, placedDomain, inspect.Query) (Reply, error),
+	s *Server, serve func(context.Context, placedDomain, inspect.Query) (Reply, error),
 ) func(context.Context, inspect.Query) (Reply, error) {
 	return func(ctx context.Context, q inspect.Query) (none Reply, err error) {
 		domain, err := chooseDomain(s.Sites(), q.Domain)
@@ -100,6 +100,7 @@ func inDomain[Reply any](
 			return none, err
 		}
 		q.Domain = domain.Name
-		return answer(ctx, domain, q)
+		q.Overrides = domain.store.Overrides.Current()
+		return serve(ctx, domain, q)
 	}
 }

@@ -23,8 +23,9 @@ type Status struct {
 	Ready   bool         `json:"ready"`
 	Config  ConfigStatus `json:"config"`
 	// Redis is empty if counters are kept in memory.
-	Redis []ShardStatus `json:"redis"`
-	Rules []RuleStatus  `json:"rules"`
+	Redis     []ShardStatus   `json:"redis"`
+	Rules     []RuleStatus    `json:"rules"`
+	Overrides OverridesStatus `json:"overrides"`
 }
 
 // ConfigStatus describes the configuration in force.
@@ -32,6 +33,8 @@ type ConfigStatus struct {
 	Source   string    `json:"source"`
 	LoadedAt time.Time `json:"loaded_at,omitzero"`
 	Domains  []string  `json:"domains"`
+	// Tiers are those that an override can give, by domain.
+	Tiers map[string][]string `json:"tiers"`
 	// Error is why a later version was not loaded.
 	Error    string   `json:"error,omitempty"`
 	Warnings []string `json:"warnings,omitempty"`
@@ -75,17 +78,18 @@ func placesOnly(problems descriptors.Problems) descriptors.Problems {
 func (s *Server) status(forOperator bool) Status {
 	sites := s.Sites()
 	return Status{
-		Version: version.String(),
-		Ready:   s.Ready(),
-		Config:  configStatus(sites, forOperator),
-		Redis:   shardStatuses(sites),
-		Rules:   s.ruleStatuses(sites),
+		Version:   version.String(),
+		Ready:     s.Ready(),
+		Config:    configStatus(sites, forOperator),
+		Redis:     shardStatuses(sites),
+		Rules:     s.ruleStatuses(sites),
+		Overrides: overridesStatus(sites),
 	}
 }
 
 // configStatus says what is wrong with the configuration only to an operator.
 func configStatus(sites []Site, forOperator bool) ConfigStatus {
-	status := ConfigStatus{Domains: []string{}}
+	status := ConfigStatus{Domains: []string{}, Tiers: map[string][]string{}}
 	var sources, failures []string
 	for _, site := range sites {
 		sources = appendNew(sources, site.Source)
@@ -110,6 +114,9 @@ func configStatus(sites []Site, forOperator bool) ConfigStatus {
 		}
 		for _, domain := range site.Domains {
 			status.Domains = append(status.Domains, domain.Name)
+			if domain.IsPolicy() {
+				status.Tiers[domain.Name] = rules.FormatOf(domain).Tiers()
+			}
 		}
 	}
 	slices.Sort(status.Domains)
@@ -180,6 +187,9 @@ func describeLimits(rule *descriptors.Rule) []string {
 	}
 	if ban := rules.DetailsOf(rule).Ban; ban != nil {
 		lines = append(lines, ban.String())
+	}
+	if len(rules.DetailsOf(rule).Reported) > 0 {
+		lines = append(lines, "keeps usage reports")
 	}
 	if rule.HasCost {
 		lines = append(lines, fmt.Sprint("costs ", rule.Cost))

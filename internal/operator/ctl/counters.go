@@ -1,36 +1,32 @@
 package ctl
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/weir-limiter/weir/internal/core/backend"
 	"github.com/weir-limiter/weir/internal/operator/admin"
 	"github.com/weir-limiter/weir/internal/operator/inspect"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/engine"
-	"github.com/weir-limiter/weir/pkg/redisstore"
 )
 
 // A counterCommand reads or resets counters, through a server or directly.
 type counterCommand struct {
-	requestFlags
-	redisURL, keyPrefix string
-	rules               []string
+	targetFlags
+	rules []string
 
-	route  string
-	direct func(context.Context, *descriptors.Config, engine.Store, inspect.Query) (inspect.Report, error)
-	print  func(printer, inspect.Report)
+	route string
+	act   func(context.Context, *descriptors.Config, engine.Store, inspect.Query) (inspect.Report, error)
+	print func(printer, inspect.Report)
 }
 
 func usageCommand() *cobra.Command {
-	c := &counterCommand{route: admin.UsagePath, direct: inspect.Usage, print: printUsage}
+	c := &counterCommand{route: admin.UsagePath, act: inspect.Usage, print: printUsage}
 	return c.attach(&cobra.Command{
 		Use:   "usage key=value...",
 		Short: "Show what is left of each limit that a request meets",
@@ -42,7 +38,7 @@ It asks a server or, given --config and --redis, reads Redis itself.`,
 }
 
 func resetCommand() *cobra.Command {
-	c := &counterCommand{route: admin.ResetPath, direct: inspect.Reset, print: printReset}
+	c := &counterCommand{route: admin.ResetPath, act: inspect.Reset, print: printReset}
 	return c.attach(&cobra.Command{
 		Use:   "reset key=value...",
 		Short: "Give a client a fresh start",
@@ -56,9 +52,7 @@ clients is left alone, unless --rule names its rule. It asks a server or, given
 
 func (c *counterCommand) attach(cmd *cobra.Command) *cobra.Command {
 	c.add(cmd)
-	cmd.Flags().StringVar(&c.redisURL, "redis", "", "with --config, the `URL` of Redis (default: $WEIR_REDIS)")
-	cmd.Flags().StringVar(&c.keyPrefix, "key-prefix", "",
-		"with --redis, the `TEXT` before every key (default: $WEIR_KEY_PREFIX)")
+	takeAttributes(cmd)
 	cmd.Flags().StringArrayVar(&c.rules, "rule", nil, "only the rule with this `NAME`; may be repeated")
 	cmd.RunE = func(cmd *cobra.Command, attributes []string) error {
 		report, err := c.run(cmd, inspect.Query{Domain: c.config.domain, Attributes: attributes, Rules: c.rules})
@@ -67,7 +61,11 @@ func (c *counterCommand) attach(cmd *cobra.Command) *cobra.Command {
 		}
 		return show(cmd, report, func(p printer) {
 			if report.Tier != "" {
-				p.line("Tier: %s\n", report.Tier)
+				p.line("Tier: %s", report.Tier)
+			}
+			printOverridesMet(p, report.Overrides)
+			if report.Tier != "" || len(report.Overrides) > 0 {
+				p.line("")
 			}
 			if len(report.Counters) == 0 {
 				p.line("Such a request meets no limit; weirctl explain shows why.")
@@ -79,30 +77,20 @@ func (c *counterCommand) attach(cmd *cobra.Command) *cobra.Command {
 	return cmd
 }
 
-func (c *counterCommand) run(cmd *cobra.Command, q inspect.Query) (inspect.Report, error) {
-	url := cmp.Or(c.redisURL, os.Getenv("WEIR_REDIS"))
-	switch {
-	case c.config.path == "" && c.redisURL == "":
-		return ask[inspect.Report](cmd, c.server, c.route, &q)
-	case c.config.path == "" || url == "":
-		return inspect.Report{}, errors.New("--config and --redis go together; " +
-			"for counters in a server's memory, use --admin")
+func (c *counterCommand) run(cmd *cobra.Command, q inspect.Query) (report inspect.Report, err error) {
+	if c.asksServer() {
+		return ask[inspect.Report](cmd, c.server, posting(c.route, q))
 	}
-	config, err := c.config.load()
-	if err != nil {
-		return inspect.Report{}, err
-	}
-	store, err := redisstore.New(url, redisstore.Options{
-		Timeout:   2 * time.Second,
-		KeyPrefix: cmp.Or(c.keyPrefix, os.Getenv("WEIR_KEY_PREFIX")),
+	err = c.direct(func(config *descriptors.Config, store *backend.Store) (err error) {
+		if q.Overrides, err = readOverrides(cmd, store); err != nil {
+			return err
+		}
+		ctx, cancel := context.WithTimeout(cmd.Context(), requestTimeout)
+		defer cancel()
+		report, err = c.act(ctx, config, store, q)
+		return err
 	})
-	if err != nil {
-		return inspect.Report{}, err
-	}
-	defer store.Close()
-	ctx, cancel := context.WithTimeout(cmd.Context(), requestTimeout)
-	defer cancel()
-	return c.direct(ctx, config, store, q)
+	return report, err
 }
 
 func printUsage(p printer, report inspect.Report) {

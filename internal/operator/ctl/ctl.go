@@ -34,8 +34,9 @@ func NewCommand() *cobra.Command {
 		return fmt.Errorf("%w; see %s --help", err, cmd.CommandPath())
 	})
 	root.PersistentFlags().Bool("json", false, "print JSON, for scripts")
-	root.AddCommand(validateCommand(), explainCommand(), usageCommand(), resetCommand(), topCommand(), replayCommand(),
-		diffCommand(), statusCommand(), envoyCommand(), importCommand())
+	root.AddCommand(validateCommand(), explainCommand(), usageCommand(), resetCommand(), topCommand(),
+		overrideCommand(), reportCommand(), replayCommand(), diffCommand(), statusCommand(),
+		envoyCommand(), importCommand())
 	return root
 }
 
@@ -57,9 +58,21 @@ func refuseJSON(cmd *cobra.Command) error {
 	return nil
 }
 
+func wantsJSON(cmd *cobra.Command) bool {
+	asJSON, _ := cmd.Flags().GetBool("json") // Every command has it.
+	return asJSON
+}
+
+func refuseBothFormats(cmd *cobra.Command, asCSV bool) error {
+	if asCSV && wantsJSON(cmd) {
+		return errors.New("--csv and --json are both given; expected one")
+	}
+	return nil
+}
+
 // show prints result as JSON if that was asked for, and otherwise with forPeople.
 func show[Result any](cmd *cobra.Command, result Result, forPeople func(printer)) error {
-	if asJSON, _ := cmd.Flags().GetBool("json"); asJSON {
+	if wantsJSON(cmd) {
 		encoder := json.NewEncoder(cmd.OutOrStdout())
 		encoder.SetIndent("", "  ")
 		return encoder.Encode(result)

@@ -21,11 +21,16 @@ func topCommand() *cobra.Command {
 Beyond a thousand denied clients, the counts are slightly low.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			list, err := ask[admin.TopList](cmd, server, fmt.Sprint(admin.TopPath, "?limit=", limit), nil)
+			list, err := ask[admin.TopList](cmd, server,
+				call{path: admin.TopPath, query: queryOf("limit", fmt.Sprint(limit))})
 			if err != nil {
 				return err
 			}
-			return show(cmd, list, func(p printer) { printClients(p, list.Clients) })
+			var clients []top.Entry
+			for _, c := range list.Clients {
+				clients = append(clients, c.Entry)
+			}
+			return show(cmd, list, func(p printer) { printClients(p, clients) })
 		},
 	}
 	server.add(cmd)
@@ -51,7 +56,7 @@ func statusCommand() *cobra.Command {
 		Short: "Show a server's health; fail if it is not ready",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			status, err := ask[admin.Status](cmd, server, admin.StatusPath, nil)
+			status, err := ask[admin.Status](cmd, server, call{path: admin.StatusPath})
 			if err != nil {
 				return err
 			}
@@ -87,7 +92,22 @@ func printStatus(p printer, status admin.Status) {
 		p.line("Config\t%s, %s, loaded %s", config.Source, plural(len(status.Rules), "rule"),
 			config.LoadedAt.Format(time.RFC3339))
 	}
+	printOverridesStatus(p, status.Overrides)
 	if status.Config.Error != "" {
 		p.line("\nThe latest version did not load:\n%s", status.Config.Error)
 	}
+}
+
+func printOverridesStatus(p printer, status admin.OverridesStatus) {
+	line := fmt.Sprint(status.Active, " in force")
+	if status.Orphaned > 0 {
+		line += fmt.Sprintf(", %d orphaned", status.Orphaned)
+	}
+	if !status.Durable && status.Active > 0 {
+		line += ", until this process ends"
+	}
+	if status.Error != "" {
+		line += "; cannot be read: " + status.Error
+	}
+	p.line("Overrides\t%s", line)
 }

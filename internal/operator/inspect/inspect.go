@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/weir-limiter/weir/internal/base/display"
+	"github.com/weir-limiter/weir/internal/config/override"
 	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/reply"
 	"github.com/weir-limiter/weir/pkg/descriptors"
@@ -27,6 +28,8 @@ type Query struct {
 	Attributes []string `json:"attributes"`
 	// Rules, if any, are the only ones to report or reset.
 	Rules []string `json:"rules,omitempty"`
+	// Overrides, if set, are those in force.
+	Overrides *override.Set `json:"-"`
 }
 
 // ChooseDomain returns the domain called name, or the only one if name is "".
@@ -57,6 +60,7 @@ func (q Query) call(config *descriptors.Config) (*descriptors.Call, error) {
 		return nil, err
 	}
 	call := &descriptors.Call{Domain: domain.Name, Descriptors: make([]descriptors.Descriptor, 1)}
+	rules.SetOverrides(call, q.Overrides)
 	for i, attribute := range q.Attributes {
 		key, value, isPair := strings.Cut(attribute, "=")
 		switch last := &call.Descriptors[len(call.Descriptors)-1]; {
@@ -83,10 +87,11 @@ func Explain(config *descriptors.Config, q Query) (descriptors.Explanation, erro
 
 // A Report lists the counters that a request meets.
 type Report struct {
-	Domain   string    `json:"domain"`
-	Tier     string    `json:"tier,omitempty"`
-	Exempt   bool      `json:"exempt,omitempty"`
-	Counters []Counter `json:"limits"`
+	Domain    string                      `json:"domain"`
+	Tier      string                      `json:"tier,omitempty"`
+	Exempt    bool                        `json:"exempt,omitempty"`
+	Overrides []rules.OverrideExplanation `json:"overrides,omitempty"`
+	Counters  []Counter                   `json:"limits"`
 }
 
 // A Counter is one limit of one client.
@@ -143,6 +148,7 @@ func read(
 		return Report{}, nil, err
 	}
 	report := Report{Domain: call.Domain, Tier: plan.Tier, Exempt: plan.Exempt, Counters: []Counter{}}
+	report.Overrides = rules.ExplainOverrides(&plan)
 	var checks []engine.Check
 	for i, c := range plan.Checks {
 		m := plan.Matches[i]

@@ -4,14 +4,18 @@ package limitertest
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
 
+	"github.com/weir-limiter/weir/internal/config/rules"
+	"github.com/weir-limiter/weir/internal/core/keeper"
 	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/internal/core/metrics"
+	"github.com/weir-limiter/weir/internal/operator/overrides"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/engine"
@@ -23,20 +27,32 @@ type Rig struct {
 	Limiter *limiter.Limiter
 	Config  *descriptors.Config
 	Store   engine.Store
-	Metrics *metrics.Metrics
-	Log     *testenv.Log
-	t       testing.TB
+	// Overrides are in memory, whatever the Store.
+	Overrides *keeper.Keeper
+	Metrics   *metrics.Metrics
+	Log       *testenv.Log
+	t         testing.TB
 }
 
 // New returns a rig for the text of a configuration file.
 func New(t testing.TB, text string) *Rig {
 	t.Helper()
-	config, err := descriptors.Parse([]descriptors.File{{Name: "test.yaml", Text: []byte(text)}}, descriptors.Options{})
-	testenv.Must(t, err)
-	r := &Rig{Clock: testenv.NewClock(), Config: config, Metrics: metrics.New(), Log: &testenv.Log{}, t: t}
+	r := &Rig{Clock: testenv.NewClock(), Metrics: metrics.New(), Log: &testenv.Log{}, t: t}
+	r.Load(text)
 	r.Store = engine.NewMemory(engine.MemoryOptions{Now: r.Now})
+	r.Overrides = keeper.Open(keeper.Options{Log: r.Logger(), Now: r.Now})
+	t.Cleanup(r.Overrides.Close)
 	r.Limiter = limiter.New(limiter.Options{Metrics: r.Metrics, Log: r.Logger()})
 	return r
+}
+
+// Load replaces the configuration.
+func (r *Rig) Load(text string) {
+	r.t.Helper()
+	var err error
+	r.Config, err = descriptors.Parse([]descriptors.File{{Name: "test.yaml", Text: []byte(text)}},
+		descriptors.Options{})
+	testenv.Must(r.t, err)
 }
 
 // Logger returns a logger that writes to Log.
@@ -61,6 +77,7 @@ func Call(attributes string) *descriptors.Call {
 func (r *Rig) Decide(ctx context.Context, call *descriptors.Call) *limiter.Answer {
 	r.t.Helper()
 	var a limiter.Answer
+	rules.SetOverrides(call, r.Overrides.Current())
 	testenv.Must(r.t, r.Limiter.Decide(ctx, r.Config, r.Store, call, &a))
 	return &a
 }
@@ -73,6 +90,23 @@ func (r *Rig) Ask(times int, attributes string) (a *limiter.Answer) {
 		a = r.Decide(context.Background(), Call(attributes))
 	}
 	return a
+}
+
+// Desk returns what operators use to change the rig's overrides.
+func (r *Rig) Desk() overrides.Desk {
+	return overrides.Desk{Keeper: r.Overrides, Domains: r.Config.Domains()}
+}
+
+// Override imports lines of CSV, which must be good.
+func (r *Rig) Override(lines ...string) overrides.Imported {
+	r.t.Helper()
+	result, err := r.Desk().Import(context.Background(), strings.NewReader(strings.Join(lines, "\n")),
+		overrides.ImportOptions{})
+	if rows, areBad := errors.AsType[overrides.BadRows](err); areBad {
+		r.t.Fatalf("%+v", []overrides.BadRow(rows))
+	}
+	testenv.Must(r.t, err)
+	return result
 }
 
 // Get returns the body with which a handler answers GET /.
@@ -89,7 +123,7 @@ func (r *Rig) ExpectMetrics(lines ...string) {
 }
 
 // A PanickingStore stands for a bug.
-type PanickingStore struct{ engine.Store }
+type PanickingStore struct{ *engine.Memory }
 
 // Decide panics.
 func (PanickingStore) Decide(context.Context, []engine.Check) (engine.Decision, error) {

@@ -60,6 +60,18 @@ var policyStories = map[string]func(*story){
 			equal(s, "the first after a reset", verdictOf(r.Ask(2, "user=a")), "denied 1m0s")
 		}
 	},
+	"an override and its end keep what was used": func(s *story) {
+		r := s.rig("limits: [{rate: 2/hour, algorithm: sliding_log}, {quota: 3/day}]")
+		equal(s, "the third", verdictOf(r.Ask(20, "user=a")), "denied 1h0m0s")
+		r.Override("user,rate,for", "a,9/hour,1m")
+		equal(s, "with a higher rate", verdictOf(r.Ask(1, "user=a")), "passes")
+		equal(s, "at the quota", verdictOf(r.Ask(1, "user=a")), "denied 12h0m0s")
+		r.Override("user,quota", "a,5/day")
+		equal(s, "left of a higher quota", r.Ask(1, "user=a").Shown.Result.Remaining(), 1)
+		s.Advance(time.Minute)
+		r.Advance(time.Minute)
+		equal(s, "at the usual rate again", verdictOf(r.Ask(1, "user=a")), "denied 59m0s")
+	},
 	"the slot of a caller that has gone is freed": func(s *story) {
 		r := s.rig("limits: {concurrent: 1}")
 		gone, cancel := context.WithCancel(context.Background())

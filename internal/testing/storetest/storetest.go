@@ -27,11 +27,10 @@ func Run(t *testing.T, open func(t *testing.T, now func() time.Time) engine.Stor
 			test(&story{T: t, Clock: clock, store: open(t, clock.Now)})
 		})
 	}
-	for name, test := range stories {
-		run(t, name, test)
-	}
-	for name, test := range policyStories {
-		run(t, name, test)
+	for _, group := range []map[string]func(*story){stories, policyStories, reportStories} {
+		for name, test := range group {
+			run(t, name, test)
+		}
 	}
 	for _, algorithm := range Algorithms {
 		for name, test := range sharedStories {

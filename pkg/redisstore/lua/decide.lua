@@ -40,7 +40,9 @@ end
 local STATE, STATE_SIZE = '<I7I7I7', 21
 
 local call, keys = redis.call, KEYS
-local stored = call('MGET', unpack(keys))
+local accountsInput = ARGV[2]
+local counterCount = accountsInput and read('<H', accountsInput) or #keys
+local stored = call('MGET', unpack(keys, 1, counterCount))
 local counters = {}
 
 local function load(state, spec)
@@ -113,6 +115,28 @@ local function settle(c, spec, target, delay, apply)
   return pack('<Bddddd', room, used, reset, retry, delay or 0, 0)
 end
 
+-- Only a batch that has accounts pays for them: settle then posts what it changes.
+local saveLedgers
+if accountsInput then
+  local accounts, position = {}, 3
+  while position <= #accountsInput do
+    local op, key, ifOpen, ttl, client
+    op, key, ifOpen, ttl, client, position = read('<HHBsHc0', accountsInput, position)
+    accounts[op + 1] = { key = keys[counterCount + key], ttl = ttl, client = client, ifOpen = ifOpen == 1 }
+  end
+  local settleCounter, post = settle, nil
+  post, saveLedgers = openLedgers()
+  function settle(c, spec, target, delay, apply, place)
+    local before = c.used
+    local result = settleCounter(c, spec, target, delay, apply)
+    if accounts[place] and c.used ~= before then
+      -- A counter that ends at another time counts another time zone's period.
+      post(accounts[place], c.used - before, c.stamp == spec.periodEnd and before or 0, spec.count)
+    end
+    return result
+  end
+end
+
 -- The checks of the current request that wait for its verdict, six fields each:
 -- the place in the reply, the key, the spec, the target, the delay, and whether it is due.
 local waiting, top = {}, 0
@@ -149,11 +173,11 @@ for position = cursor, #input, 5 do
   -- A cost that is due is charged if the request as a whole is allowed.
   local due = charge == IF_ALLOWED or (charge == IF_ROOM and delay ~= false)
   if cost < 0 or charge == ALWAYS then
-    reply[replies] = settle(c, spec, target, delay, true)
+    reply[replies] = settle(c, spec, target, delay, true, replies)
   elseif charge == IF_OVERSHOT then
-    reply[replies] = settle(c, spec, target, delay, c.used > spec.count)
+    reply[replies] = settle(c, spec, target, delay, c.used > spec.count, replies)
   elseif last == 1 and top == 0 then
-    reply[replies] = settle(c, spec, target, delay, allowed and due)
+    reply[replies] = settle(c, spec, target, delay, allowed and due, replies)
   else
     if due then
       local held = c.held + cost
@@ -173,7 +197,7 @@ for position = cursor, #input, 5 do
       c = counters[key]
       if c.spec ~= spec then c = reload(key, spec) end
       c.held = 0
-      reply[place] = settle(c, spec, target, delay, allowed and due)
+      reply[place] = settle(c, spec, target, delay, allowed and due, place)
     end
     allowed = true
     top = 0
@@ -184,7 +208,7 @@ end
 -- half as much again. So expiries are kept where they still suit, and are
 -- otherwise whole seconds, formatted once each.
 local secondsText = {}
-for key = 1, #keys do
+for key = 1, counterCount do
   local c = counters[key]
   if c.changed and c.sameEnd then
     call('SET', keys[key], pack(STATE, c.stamp, c.count, c.extra), 'KEEPTTL')
@@ -207,5 +231,7 @@ for key = 1, #keys do
     end
   end
 end
-if append == 'refused' then reply[replies + 1] = '!' end
+local refusals = append == 'refused' and 1 or 0
+if saveLedgers and not saveLedgers() then refusals = refusals + 2 end
+if refusals > 0 then reply[replies + 1] = string.char(refusals) end
 return table.concat(reply)

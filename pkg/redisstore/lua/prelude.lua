@@ -1,5 +1,5 @@
--- The script is this file, those in algorithms/ and decide.lua, joined. It is
--- the twin of package engine, and a property test holds the two to the same
+-- The script is this file, those in algorithms/, ledger.lua and decide.lua, joined. It
+-- is the twin of package engine, and a property test holds the two to the same
 -- answers. Times and durations are microseconds. Lua's numbers are doubles,
 -- so every sum and product is arranged to stay exact up to 2^53.
 --

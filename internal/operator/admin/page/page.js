@@ -8,6 +8,7 @@ const MAX_RULES = 100;
 const $ = (id) => document.getElementById(id);
 const histories = new Map();
 let token = "";
+let tiers = {};
 
 function element(tag, className, ...children) {
   const node = document.createElement(tag);
@@ -19,6 +20,17 @@ function element(tag, className, ...children) {
 const cell = (content, className = "") => element("td", className, content);
 const row = (...cells) => element("tr", "", ...cells);
 const table = (rows) => element("table", "", element("tbody", "", ...rows));
+
+function button(text, onClick) {
+  const node = element("button", "", text);
+  node.addEventListener("click", onClick);
+  return node;
+}
+
+// redraw leaves a list alone while one of its buttons is about to be pressed, unless forced.
+function redraw(id, force, ...children) {
+  if (force || !$(id).querySelector("button:hover, button:focus-visible")) $(id).replaceChildren(...children);
+}
 
 async function api(path, query) {
   const headers = { "Content-Type": "application/json" };
@@ -55,6 +67,7 @@ function showConfig(config) {
   if (JSON.stringify(shown) !== JSON.stringify(config.domains)) {
     $("domain").replaceChildren(...config.domains.map((name) => new Option(name, name)));
   }
+  tiers = config.tiers;
   $("domain").hidden = config.domains.length < 2;
 }
 
@@ -106,8 +119,8 @@ async function showTop() {
   try {
     const { clients } = await api("top?limit=10");
     $("sign-in").hidden = true;
-    const rows = clients.map((c) => row(cell(c.client), cell(c.rule, "quiet"), cell(c.denied.toLocaleString(), "number")));
-    $("top").replaceChildren(rows.length ? table(rows) : element("p", "quiet", "Nobody has been denied."));
+    const rows = clients.map((c) => row(cell(c.client), cell(c.rule, "quiet"), cell(c.denied.toLocaleString(), "number"), actionsFor(c)));
+    redraw("top", false, rows.length ? table(rows) : element("p", "quiet", "Nobody has been denied."));
   } catch (error) {
     $("top").replaceChildren(element("p", "quiet", error.message));
   }
@@ -123,7 +136,8 @@ async function refresh() {
     showStore(status.redis);
     showConfig(status.config);
     showRules(status);
-    await showTop();
+    showOverrideCount(status.overrides);
+    await Promise.all([showTop(), showOverrides(false)]);
   } catch {
     showState("unreachable", false);
   }
@@ -139,6 +153,7 @@ $("explain").addEventListener("submit", async (event) => {
     $("explanation").replaceChildren(
       e.tier ? element("p", "", "Tier ", element("strong", "", e.tier), `: ${e.tier_reason}.`) : "",
       e.exempt ? element("p", "", `Exempt: ${e.exempt}.`) : "",
+      ...(e.overrides ?? []).map((o) => element("p", "", `Override for ${o.client}: ${describeOverride(o)}.`)),
       table(e.rules.toSorted((a, b) => b.applies - a.applies).slice(0, MAX_RULES).map((rule) => row(
         cell(rule.name, rule.applies ? "good" : "quiet"),
         cell([...rule.limits ?? [], rule.client && `for ${rule.client}`, rule.reason].filter(Boolean).join("\n"), rule.applies ? "" : "quiet"),
@@ -153,6 +168,7 @@ $("sign-in").addEventListener("submit", (event) => {
   event.preventDefault();
   token = $("token").value;
   showTop();
+  showOverrides(true);
 });
 
-refresh();
+addEventListener("DOMContentLoaded", refresh);

@@ -1,0 +1,51 @@
+-- The twin of engine/ledger.go. A period of a ledger is a hash for each tag, from
+-- a client's name to its total and its limit.
+
+-- openLedgers returns two functions.
+--
+--   post(account, moved, before, limit)   adds moved to a total, which opens at before if it is new
+--   save()                                writes the totals, and returns false if Redis refused any
+--
+-- An account has the key of its hash, ttl, client and ifOpen. A refusal must not
+-- fail the script, since the counters matter more.
+local function openLedgers()
+  local TOTAL, TOTAL_SIZE, MOST = '<I7I7', 14, 2 ^ 53
+  local byName, totals, permitted = {}, {}, true
+
+  local function try(...)
+    local reply = redis.pcall(...)
+    if type(reply) ~= 'table' then return reply end
+    permitted = false
+  end
+
+  local function post(account, moved, before, limit)
+    local name = account.key .. ' ' .. account.client
+    local total = byName[name]
+    if not total then
+      total = { account = account }
+      local stored = try('HGET', account.key, account.client)
+      if stored == nil then return end -- Refused. A total that is absent is false.
+      if stored and #stored == TOTAL_SIZE then total.used, total.limit = struct.unpack(TOTAL, stored) end
+      byName[name] = total
+      totals[#totals + 1] = total
+    end
+    if not total.used then
+      if account.ifOpen then return end
+      total.used, total.limit = before, limit
+    end
+    total.used = math.min(math.max(total.used + moved, 0), MOST)
+    if moved > 0 then total.limit = limit end
+  end
+
+  local function save()
+    for _, total in ipairs(totals) do
+      local account = total.account
+      if total.used and try('HSET', account.key, account.client, struct.pack(TOTAL, total.used, total.limit)) == 1 then
+        try('EXPIRE', account.key, account.ttl)
+      end
+    end
+    return permitted
+  end
+
+  return post, save
+end
