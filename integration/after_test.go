@@ -11,6 +11,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/weir-limiter/weir/internal/testing/kongtest"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
@@ -196,8 +197,27 @@ func TestTwoInFlight(t *testing.T) {
 		})
 }
 
+func TestHangingUpAtOnceLeavesNoSlotAndCountsNothing(t *testing.T) {
+	behindEveryGateway(t, `{domain: api, rules: [{name: streams, limits: {concurrent: 1000, timeout: 1h}},
+		{name: errors, count: {status: 4xx}, limits: 1000/hour}]}`,
+		func(t *testing.T, s site) {
+			expectAllowed(t, 1, 1, "GET "+s.url+"/", "X-Status: 200")
+			for i := range 150 {
+				conn, err := net.Dial("tcp", strings.TrimPrefix(s.url, "http://"))
+				testenv.Must(t, err)
+				_, err = io.WriteString(conn, "GET / HTTP/1.1\r\nHost: a\r\n\r\n")
+				testenv.Must(t, err)
+				time.Sleep(time.Duration(i%30) * 100 * time.Microsecond) // So that some go just as Weir answers.
+				testenv.Must(t, conn.Close())
+			}
+			send(t, "GET "+s.url+"/", "X-Status: 404")
+			s.awaitUsed(t, "streams", "/", 0)
+			s.awaitUsed(t, "errors", "/", 1)
+		})
+}
+
 func TestUpstreamIsToldAndNeverByTheClient(t *testing.T) {
-	behindEveryGateway(t, `{domain: api, upstream_headers: true, exempt: [{query.probe: "1"}], rules: [
+	behindEveryGateway(t, `{domain: api, upstream_headers: true, exempt: [{path: /, query.probe: "1"}], rules: [
 		{name: plan, limits: 9/hour}, {name: captcha, shadow: true, limits: 1/hour}]}`,
 		func(t *testing.T, s site) {
 			forged := []string{"Weir-Exceeded: no", "weir-exceeded: no", "Weir_Exceeded: no", "RateLimit-Remaining: 99"}
@@ -206,6 +226,11 @@ func TestUpstreamIsToldAndNeverByTheClient(t *testing.T) {
 				{"/?probe=1", "[][][]"}, {"/?probe=1&probe", "[captcha][][6]"},
 			} {
 				testenv.Equal(t, "what the upstream saw of "+c[0], send(t, "GET "+s.url+c[0], forged...).body, c[1])
+			}
+			for _, names := range []string{"Weir-Exceeded", "close,\tweir-exceeded ,te"} {
+				got := send(t, "GET "+s.url+"/", "Connection: "+names)
+				isKept := got.status == http.StatusBadRequest || strings.HasPrefix(got.body, "[captcha]")
+				testenv.Equal(t, "refused, or told, despite Connection: "+names, isKept, true)
 			}
 		})
 }

@@ -220,7 +220,7 @@ const gatewayConfig = `static_resources:
 `
 
 func TestGeneratedResourcesParseAndEnforce(t *testing.T) {
-	policy := tempFile(t, `{domain: api, rules: [
+	policy := tempFile(t, `{domain: api, upstream_headers: true, rules: [{name: streams, limits: {concurrent: 9}},
 		{name: plan, match: {method: GET}, limits: 1/hour, tiers: {pro: 3/hour}},
 		{name: tokens, match: {path: /chat}, meter: tokens, limits: 400/hour}]}`)
 	for _, c := range []struct{ flags, kind, payload string }{

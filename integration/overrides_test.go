@@ -118,6 +118,9 @@ func TestAPolicyThatOrphansOverridesSaysSo(t *testing.T) {
 	testenv.Contains(t, weirctl(t, "override", "list", "--orphaned", "--admin", s.admin),
 		"tier gold (no effect: there is no")
 	testenv.Equal(t, "passes", passes(t, s.dial(t, nil), 5, "user=a"), 2)
+	backup := weirctl(t, "override", "list", "--csv", "--admin", s.admin)
+	testenv.Contains(t, backup, "left out 1 orphaned override")
+	testenv.Omits(t, backup, "gold")
 
 	testenv.Must(t, os.WriteFile(config, []byte("{domain: web, rules: [{name: r, limits: 2/hour}]}"), 0o644))
 	s.AwaitLog(t, `there is no domain \"api\" here`)
@@ -194,11 +197,13 @@ func TestStatusPageBlocksRaisesAndUndoes(t *testing.T) {
 	page.awaitText("override-count", "will not outlast")
 
 	page.press("top", "Raise")
+	page.awaitText("existing", "rate 2/hour")
 	page.run(chromedp.SendKeys(chromedp.ID("change-rate"), "lots\r"))
 	page.awaitText("change-error", "expected COUNT/PERIOD")
 	page.evaluate(`document.getElementById("change-rate").value = "4/hour"`)
 	page.press("dialog", "Raise")
 	page.awaitText("overrides", "rate 4/hour")
+	page.awaitText("notice", "will not come back")
 	testenv.Equal(t, "passes when raised", passes(t, conn, 5, user), 2)
 	page.press("notice", "Undo")
 	page.awaitText("overrides", "rate 2/hour")
@@ -216,6 +221,12 @@ func TestStatusPageBlocksRaisesAndUndoes(t *testing.T) {
 	page.awaitText("overrides", "There are none")
 	page.press("notice", "Undo")
 	page.awaitText("overrides", "rate 2/hour")
+
+	page.press("overrides", "Remove")
+	page.awaitText("overrides", "There are none")
+	ctl("override", "set", user, "--rate", "9/hour")
+	page.press("notice", "Undo")
+	page.awaitText("notice", "changed again")
 	testenv.Equal(t, "title and injected elements",
 		page.evaluate(`[document.title, document.querySelectorAll("body img, body b").length]`), "Weir,0")
 }

@@ -78,6 +78,9 @@ func bind(wiring Wiring, config *descriptors.Config, files []descriptors.File, l
 		}
 		b.descriptors = append(b.descriptors, attributes)
 	}
+	if rules.TellsUpstream(domain) {
+		b.reads = withReads(b.reads, []read{readConnection})
+	}
 	if b.standIn != nil {
 		b.standIn.getter, err = b.getterFor(rules.AttrIP, log)
 		b.withStandIn = withReads(slices.Clone(b.reads), b.standIn.reads)

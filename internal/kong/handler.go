@@ -83,6 +83,10 @@ func (h *Handler) access(kong *pdk.PDK, ask asker) {
 	if d.inquiry.err != nil {
 		return
 	}
+	if rules.TellsUpstream(b.domain) && wouldStrip(d.inquiry.text(readConnection)) {
+		strippingRefusal.send(kong, &d.inquiry)
+		return
+	}
 	err := h.plugin.limiter.Decide(context.Background(), b.config, h.store.Counters, call, &d.answer)
 	h.plugin.relay.flush(kong)
 	switch {

@@ -1,11 +1,15 @@
 package kong
 
 import (
+	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/Kong/go-pdk"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/protobuf/encoding/protowire"
 
+	"github.com/weir-limiter/weir/internal/config/denial"
 	"github.com/weir-limiter/weir/internal/core/reply"
 )
 
@@ -13,6 +17,30 @@ const (
 	setResponseHeaders = "kong.response.set_headers"
 	setUpstreamHeaders = "kong.service.request.set_headers"
 )
+
+var readConnection = readHeader("Connection")
+
+// wouldStrip reports whether a client's Connection header names one of those for the
+// upstream. Kong would then remove it, after the plugin has run.
+func wouldStrip(connection string) bool {
+	for name := range strings.SplitSeq(connection, ",") {
+		isIt := func(own string) bool { return strings.EqualFold(own, strings.TrimSpace(name)) }
+		if slices.ContainsFunc(reply.UpstreamNames, isIt) {
+			return true
+		}
+	}
+	return false
+}
+
+var strippingRefusal = refusal{
+	status:  http.StatusBadRequest,
+	headers: []reply.Header{{Name: "Content-Type", Value: denial.JSON}},
+	body:    []byte(`{"error":{"code":"bad_request","message":"` + strippingMessage + `"}}`),
+	code:    codes.InvalidArgument,
+	message: strippingMessage,
+}
+
+const strippingMessage = "The Connection header names a rate limit header."
 
 // tellUpstream also removes the client's own of those headers that it does not set.
 func tellUpstream(kong *pdk.PDK, headers []reply.Header) {

@@ -65,7 +65,9 @@ func newPlugin(log *slog.Logger, relay relay) *Plugin {
 		changed:   make(chan struct{}, 1),
 		instances: map[int32]*Handler{},
 	}
-	p.limiter = limiter.New(limiter.Options{Metrics: p.Metrics, Log: p.Log, MaxHold: maxHold})
+	p.limiter = limiter.New(limiter.Options{
+		Metrics: p.Metrics, Log: p.Log, MaxHold: maxHold, SlotGrace: limiter.SlotGrace,
+	})
 	p.Metrics.WatchRedis(func() map[string]bool { return backend.Up(p.stores.values()...) })
 	admin.WatchOverrides(p.Metrics, p.sites)
 	return p

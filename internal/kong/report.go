@@ -28,6 +28,8 @@ import (
 const (
 	ticketKey = "weir_report"
 	setShared = "kong.ctx.shared.set"
+	// statusClientHungUp is what nginx logs for a request that had no response.
+	statusClientHungUp = 499
 )
 
 var (
@@ -135,6 +137,9 @@ func (b *binding) describeEnd(q *inquiry, ask asker) *descriptors.Call {
 		return nil
 	}
 	status, _ := protowire.ConsumeVarint(findField(q.reply(readStatus), 1, protowire.VarintType))
+	if status == statusClientHungUp {
+		status = 0
+	}
 	entries := []descriptors.Entry{{Key: rules.AttrStatus, Value: strconv.FormatUint(status, 10)}}
 	for name, values := range attributes {
 		for _, value := range values {

@@ -29,7 +29,8 @@ type Check struct {
 	// Scope is who shares the counter. It does not change which counter it is.
 	Scope Scope
 	// Holder names the request whose slots an InFlight limit takes or frees. It is
-	// from 0 to MaxCount, and other algorithms ignore it.
+	// from 0 to MaxCount, and other algorithms ignore it. Unless it is 0, a remote
+	// store that fails to answer frees those slots when it can.
 	Holder int64
 	// Account, if set, keeps the total of a limit that has a Period.
 	Account *Account

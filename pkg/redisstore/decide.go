@@ -41,6 +41,7 @@ func (s *Store) Decide(ctx context.Context, checks []engine.Check) (engine.Decis
 		}
 		c.release()
 	}
+	s.unfreed.note(ops, r.unreached)
 	if err != nil {
 		return engine.Decision{}, err
 	}

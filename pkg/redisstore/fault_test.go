@@ -270,6 +270,30 @@ func late(t *testing.T, s *Store, c engine.Check) {
 	}
 }
 
+func TestAnOutageLeavesNoSlotTaken(t *testing.T) {
+	t.Parallel()
+	r := testenv.StartRedis(t)
+	s := open(t, r.URL(), Options{Timeout: faultTimeout})
+	slot := func(holder, cost int64, fallback engine.Fallback) engine.Check {
+		c := hourly(engine.InFlight, "alice", 9)
+		c.Holder, c.Cost, c.OnFailure = holder, cost, fallback
+		return c
+	}
+	for holder := range int64(2) {
+		testenv.Eventually(t, "a slot", func() bool {
+			return !decide(t, s, slot(holder+1, 1, engine.FallbackLocal)).Degraded
+		})
+	}
+	r.Signal(syscall.SIGSTOP)
+	testenv.Equal(t, "a call that Redis will run later", decide(t, s, slot(3, 1, engine.FallbackDeny)).Allowed, false)
+	testenv.Equal(t, "a refund that is lost", decide(t, s, slot(1, -1, engine.FallbackLocal)).Degraded, true)
+	r.Signal(syscall.SIGCONT)
+	testenv.Eventually(t, "one slot to be left", func() bool {
+		return used(t, s, slot(0, 0, engine.FallbackLocal)) == 1
+	})
+	testenv.Equal(t, "which is the second", decide(t, s, slot(2, -1, engine.FallbackLocal)).Results[0].Used, 0)
+}
+
 func TestLateCallsStillCountInRedis(t *testing.T) {
 	r := testenv.StartRedis(t)
 	s := open(t, r.URL(), Options{Timeout: testenv.Patience})

@@ -73,6 +73,7 @@ type Store struct {
 	endpoint endpoint
 	routes   routes
 	denials  denials
+	unfreed  unfreed
 	standby
 	// sharded means that a script may touch the keys of only one tag.
 	sharded atomic.Bool
@@ -126,6 +127,7 @@ func New(url string, opts Options) (*Store, error) {
 	s.routes.init(s)
 	s.running.Go(s.sweepDenials)
 	s.running.Go(s.postStrays)
+	s.running.Go(s.freeSlots)
 	return s, nil
 }
 

@@ -77,7 +77,12 @@ func valueAdvice(attribute, value string) string {
 	return ""
 }
 
-var slashedRegex = regexp.MustCompile(`^/.+/[imsg]+$`)
+var (
+	slashedRegex = regexp.MustCompile(`^/.+/[imsg]+$`)
+	// These two take only a pattern with no alternatives, of which they would see one.
+	relativeRegex = regexp.MustCompile(`^\^\w[^*?{|][^|]*$`)
+	portInRegex   = regexp.MustCompile(`^[^|\[]*\w:\d[^|]*$`)
+)
 
 func regexAdvice(attribute, source string) string {
 	switch {
@@ -87,8 +92,38 @@ func regexAdvice(attribute, source string) string {
 		return "sees no query; match on query.NAME"
 	case attribute == rules.AttrPath && len(source) > len("^/$") && strings.HasSuffix(source, "/$"):
 		return "sees no trailing slash, so leave that out"
-	case attribute != rules.AttrPath && slashedRegex.MatchString(source):
+	case attribute == rules.AttrPath && relativeRegex.MatchString(source):
+		return "can never match, since a path starts with a slash; write ^/"
+	case attribute == rules.AttrHost && portInRegex.MatchString(source):
+		return "sees no port, so leave that out"
+	case strings.HasPrefix(source, "/^"), attribute != rules.AttrPath && slashedRegex.MatchString(source):
 		return "has its slashes and flags matched as text; leave them out, and start with (?i) to ignore case"
+	}
+	return ""
+}
+
+// attributeAdvice is for the name in a match.
+func attributeAdvice(name string) string {
+	switch name {
+	case rules.AttrClient:
+		return "is a name for by, and no attribute of a request; match on user, api_key or ip"
+	case "status":
+		return "is taken as an attribute of the request; for the response's, write count: {status: ...} on the rule"
+	case rules.QueryPrefix:
+		return "names no parameter; write one such as query.format"
+	}
+	return ""
+}
+
+// misplaced says what to write for a key whose value is a mapping of attributes, or returns "".
+func misplaced(key string) string {
+	switch key {
+	case "query":
+		return "write each parameter as an attribute, such as query.format: csv"
+	case "not":
+		return "put not within the attribute, as in user: {not: alice}"
+	case "except":
+		return "write except beside match, on the rule"
 	}
 	return ""
 }

@@ -33,12 +33,16 @@ type conditionLoader struct {
 
 func loadConditions(s yamlfile.Source, f yamlfile.Field, style PathStyle) (conditions []*Condition) {
 	l := conditionLoader{Source: s, attribute: LoadAttribute(s, f.Key, "an attribute"), style: style}
-	if l.attribute == rules.AttrClient {
-		s.Warnf(f.Key, "client is a name for by, and no attribute of a request; match on user, api_key or ip")
+	if advice := attributeAdvice(l.attribute); advice != "" {
+		s.Warnf(f.Key, "%s %s", l.attribute, advice)
 	}
 	l.label = strings.Trim(yamlfile.QuoteChoice(l.attribute, WellKnown), `"`)
 	if f.Value.Kind != yaml.MappingNode {
 		return []*Condition{l.load(f.Value)}
+	}
+	if advice := misplaced(l.attribute); advice != "" && !startsWithOperator(f.Value) {
+		s.Errorf(f.Key, "a match cannot have a mapping under %s; %s", l.attribute, advice)
+		return nil
 	}
 	for _, operator := range l.operators(f.Value, "regex", "not") {
 		if operator.Key.Value == "not" {
@@ -52,6 +56,10 @@ func loadConditions(s yamlfile.Source, f yamlfile.Field, style PathStyle) (condi
 		}
 	}
 	return conditions
+}
+
+func startsWithOperator(n *yaml.Node) bool {
+	return len(n.Content) > 0 && (n.Content[0].Value == "regex" || n.Content[0].Value == "not")
 }
 
 func (l conditionLoader) newCondition() *Condition {

@@ -69,6 +69,22 @@ func (m Matcher) MetByOmitting() string {
 	return ""
 }
 
+// MetAtWill says how a client could make nearly any request meet m, or returns "".
+func (m Matcher) MetAtWill() string {
+	isOnQuery := func(c *Condition) bool { return strings.HasPrefix(c.Attribute, rules.QueryPrefix) }
+	switch {
+	case len(m) > 0 && !slices.ContainsFunc(m, func(c *Condition) bool { return !isOnQuery(c) }):
+		return "by adding to its query; name a path or a client too"
+	case len(m) == 1 && m.On(rules.AttrPath) != nil:
+		for _, x := range m[0].regexes {
+			if !strings.ContainsAny(x.String(), "^$") && !strings.Contains(x.String(), `\A`) {
+				return "by having the pattern anywhere in its path; start the regex with ^"
+			}
+		}
+	}
+	return ""
+}
+
 // Covers reports whether m meets every request that other does. It may miss
 // some such cases, but never claims one wrongly.
 func (m Matcher) Covers(other Matcher) bool {

@@ -3,6 +3,7 @@ package override
 import (
 	"cmp"
 	"net/netip"
+	"regexp"
 	"strconv"
 	"strings"
 
@@ -21,19 +22,33 @@ type Client struct{ Attribute, Value string }
 // from a terminal or a spreadsheet as it is. Split undoes it.
 func (c Client) String() string {
 	text := c.Attribute + "=" + c.Value
-	if !display.IsPlain(text) || strings.TrimSpace(text) != text || strings.HasPrefix(text, `"`) {
+	if !display.IsPlain(text) || strings.TrimSpace(text) != text || text[0] == '"' || isEscaped(c.Value) {
 		return strconv.Quote(text)
 	}
 	return text
 }
 
-// Split reports whether text is an attribute and a value, and returns them as they are.
+// Split reports whether text is an attribute and a value, and returns them. It also takes a
+// value as a counter's subject has it, since that is what people copy from other commands.
 func Split(text string) (c Client, ok bool) {
-	if strings.HasPrefix(text, `"`) {
+	isQuoted := strings.HasPrefix(text, `"`)
+	if isQuoted {
 		text, _ = strconv.Unquote(text) // An error leaves nothing.
 	}
 	c.Attribute, c.Value, _ = strings.Cut(text, "=")
+	if !isQuoted && isEscaped(c.Value) {
+		c.Value = unescaper.Replace(c.Value)
+	}
 	return c, c.Attribute != "" && c.Value != ""
+}
+
+var (
+	escapedValue = regexp.MustCompile(`^([^,=\\]|\\[,=\\])*$`)
+	unescaper    = strings.NewReplacer(`\,`, `,`, `\=`, `=`, `\\`, `\`)
+)
+
+func isEscaped(value string) bool {
+	return strings.Contains(value, `\`) && escapedValue.MatchString(value)
 }
 
 // AppendRange writes a single address with no length.

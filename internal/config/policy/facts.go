@@ -65,6 +65,9 @@ func (p *Policy) RuleFacts() (all []RuleFacts) {
 			f.addMatch("except", "", m)
 		}
 		f.add("by", cmp.Or(strings.Join(namesOf(r.by), ", "), "[]"))
+		if len(r.by) > 0 && len(r.limits) > 0 {
+			f.add("prefixes", fmt.Sprintf("IPv4 /%d, IPv6 /%d", r.prefixes.IPv4, r.prefixes.IPv6))
+		}
 		for _, other := range r.replaces {
 			f.add("replaces", other.Name)
 		}

@@ -83,7 +83,9 @@ func (l *loader) loadSettings(parts []part) {
 	s, reply := setting(parts, "reply")
 	rules.SetDenialOf(l.domain, denial.Load(s, reply, denial.Usual))
 	l.denialStatus = rules.DenialOf(l.domain).Status
-	rules.SetTellsUpstream(l.domain, isSet(parts, "upstream_headers"))
+	if s, n := setting(parts, "upstream_headers"); s.Boolean(n, "upstream_headers") {
+		rules.SetTellsUpstream(l.domain, s.PlaceOf(n))
+	}
 	l.needs.IgnoreCase = isSet(parts, "ignore_path_case")
 	l.needs.IgnoreParameters = isSet(parts, "ignore_path_parameters")
 }
@@ -191,7 +193,11 @@ func (l *loader) loadDefaultTier(parts []part) {
 func (l *loader) loadExempt(parts []part) {
 	var matchers []match.Matcher
 	for n := range l.each(parts, "exempt") {
-		matchers = append(matchers, l.loadWayOut(n, "exemption", "exempt"))
+		m := l.loadWayOut(n, "exemption", "exempt")
+		if way := m.MetAtWill(); way != "" {
+			l.Warnf(n, "any client can meet this exemption %s", way)
+		}
+		matchers = append(matchers, m)
 	}
 	l.exempt = match.NewIndex(matchers)
 	l.exemptEndpoints = match.NewIndex(slices.DeleteFunc(slices.Clone(matchers), namesNoEndpoint))

@@ -50,10 +50,17 @@ func (l *loader) loadCounted(r *rule, n *yaml.Node) *rules.Statuses {
 	return counted
 }
 
-var statusOrClass = regexp.MustCompile(`^[1-5](\d\d|xx)$`)
+var (
+	statusOrClass = regexp.MustCompile(`^[1-5](\d\d|xx)$`)
+	statusRange   = regexp.MustCompile(`^\d{3} ?(-|\.\.) ?\d{3}$`)
+)
 
 func (l *loader) addStatus(counted *rules.Statuses, n *yaml.Node) {
 	text := strings.ToLower(n.Value)
+	if statusRange.MatchString(text) {
+		l.Errorf(n, "status is the range %s; expected a class such as 4xx, or a list", text)
+		return
+	}
 	if !statusOrClass.MatchString(text) {
 		l.Mismatch(n, "status", "a number from 100 to 599, or a class such as 4xx")
 		return

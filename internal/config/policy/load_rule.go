@@ -94,6 +94,9 @@ func (l *loader) loadRule(n *yaml.Node, f yamlfile.Fields) *rule {
 		r.ban = new(asGate(limit{Check: engine.Check{Limit: details.Ban.Limit()}, isBan: true}))
 		l.adopt(r, r.ban, fallback)
 		r.ban.Name += ",ban"
+		if r.Shadow {
+			r.ban.Name += ",shadow" // A rehearsal's bans must not come true when it ends.
+		}
 	}
 	if details.HasSlots {
 		l.reads(rules.AttrRequestID)

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
@@ -60,7 +61,7 @@ const (
 func (pl *planner) exemption() exemption {
 	_, isExempt := pl.exempt.First(&pl.Request)
 	switch overridden := pl.overridden; {
-	case overridden.Apply(overridden.Met.Exemption()):
+	case !pl.isStatusReport && overridden.Apply(overridden.Met.Exemption()):
 		return whollyExempt
 	case !isExempt:
 		return notExempt
@@ -83,15 +84,20 @@ func (pl *planner) overrideLimits(m *metRule) bool {
 	if len(met) == 0 || len(m.limits) == 0 {
 		return false
 	}
-	if pl.overridden.Apply(met.ForRule(m.id, override.Exempt)) {
-		m.tierLimits, m.hasTier = nil, true
+	first := len(pl.madeLimits)
+	if pl.overridden.Apply(cmp.Or(met.Exemption(), met.ForRule(m.id, override.Exempt))) {
+		for _, l := range m.tierLimits {
+			if l.hasSlots() && pl.isStatusReport { // Its request may have begun before the exemption.
+				pl.madeLimits = append(pl.madeLimits, l)
+			}
+		}
+		m.tierLimits, m.hasTier = pl.madeLimits[first:], true
 		return false
 	}
 	rates, quotas := met.ForRule(m.id, override.Rate), met.ForRule(m.id, override.Quota)
 	if rates == nil && quotas == nil {
 		return false
 	}
-	first := len(pl.madeLimits)
 	if pl.overridden.Apply(rates) {
 		for _, rate := range rates.Limits {
 			pl.madeLimits = append(pl.madeLimits, m.overridingRate(rate))
@@ -129,8 +135,7 @@ func (m *metRule) overridingRate(rate engine.Limit) limit {
 	return l
 }
 
-// overridingQuota has the settings of the tier's quota of that period, else of its
-// first. It is reported if any tier's of that period is.
+// overridingQuota has the settings of the tier's quota of that period, else of its first.
 func (m *metRule) overridingQuota(quota engine.Limit) limit {
 	l := m.blank
 	same := indexOfQuota(m.tierLimits, quota.Period)
@@ -140,14 +145,12 @@ func (m *metRule) overridingQuota(quota engine.Limit) limit {
 		l = m.tierLimits[at]
 	}
 	quota.Location = l.Limit.Location
-	for _, other := range rules.DetailsOf(&m.Rule).Reported {
-		if other.Period == quota.Period {
-			l.reporting = reported
-			if same < 0 {
-				quota.Location = other.Location
-			}
-			break
-		}
+	reports := rules.DetailsOf(&m.Rule).Reported
+	if at := slices.IndexFunc(reports, func(r engine.Limit) bool { return r.Period == quota.Period }); same < 0 &&
+		at >= 0 {
+		// Another tier's report is the only guide to this period.
+		l.reporting = max(l.reporting, reportedIfListed)
+		quota.Location = reports[at].Location
 	}
 	l.Limit = quota
 	return l

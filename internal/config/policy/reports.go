@@ -15,10 +15,10 @@ type reporting uint8
 
 const (
 	unreported reporting = iota
-	reported
 	// reportedIfListed is for a tier without report. It keeps the total of a client
 	// that has moved there true, and stores nobody else's name.
 	reportedIfListed
+	reported
 )
 
 func (l limit) isReportedLike(other limit) bool {

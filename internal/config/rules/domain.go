@@ -10,6 +10,7 @@ import (
 	"encoding/json"
 
 	"github.com/weir-limiter/weir/internal/config/denial"
+	"github.com/weir-limiter/weir/internal/config/yamlfile"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
@@ -41,16 +42,20 @@ type Domain struct {
 	// Rules are in file order.
 	Rules []*Rule
 
-	format        Format
-	denial        *denial.Form
-	tellsUpstream bool
+	format Format
+	denial *denial.Form
+	// upstreamHeaders is where a policy turns them on, or nil.
+	upstreamHeaders *yamlfile.Place
 }
 
 // TellsUpstream reports whether a domain has upstream_headers.
-func TellsUpstream(d *Domain) bool { return d.tellsUpstream }
+func TellsUpstream(d *Domain) bool { return d.upstreamHeaders != nil }
+
+// UpstreamPlaceOf returns where it says so.
+func UpstreamPlaceOf(d *Domain) yamlfile.Place { return *d.upstreamHeaders }
 
 // SetTellsUpstream is for the format that loads d.
-func SetTellsUpstream(d *Domain, tells bool) { d.tellsUpstream = tells }
+func SetTellsUpstream(d *Domain, at yamlfile.Place) { d.upstreamHeaders = &at }
 
 // FormatOf returns nil until SetFormat has been called.
 func FormatOf(d *Domain) Format { return d.format }

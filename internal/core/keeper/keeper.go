@@ -232,13 +232,18 @@ func (k *Keeper) logChanges(changes []override.Change, madeWhere string) {
 			message = "override removed"
 		}
 		o := c.Subject()
-		log := k.opts.Log.With("domain", o.Domain, "client", display.Clip(o.Client.String()), "effect", o.Effect)
+		attrs := []slog.Attr{
+			slog.String("domain", o.Domain),
+			slog.String("client", display.Clip(o.Client.String())),
+			slog.String("effect", o.String()),
+		}
 		if c.After != nil && c.Before != nil {
-			log = log.With("was", c.Before.Effect)
+			attrs = append(attrs, slog.String("was", c.Before.String()))
 		}
 		if !o.Expires.IsZero() {
-			log = log.With("expires", o.Expires)
+			attrs = append(attrs, slog.Time("expires", o.Expires))
 		}
-		log.Info(message, "reason", o.Reason, "made", madeWhere)
+		attrs = append(attrs, slog.String("reason", o.Reason), slog.String("made", madeWhere))
+		k.opts.Log.LogAttrs(context.Background(), slog.LevelInfo, message, attrs...)
 	}
 }

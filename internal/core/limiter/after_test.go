@@ -1,11 +1,15 @@
 package limiter_test
 
 import (
+	"context"
+	"fmt"
 	"testing"
 	"time"
 
+	"github.com/weir-limiter/weir/internal/core/limiter"
 	"github.com/weir-limiter/weir/internal/testing/limitertest"
 	"github.com/weir-limiter/weir/internal/testing/testenv"
+	"github.com/weir-limiter/weir/pkg/engine"
 	"github.com/weir-limiter/weir/pkg/redisstore"
 )
 
@@ -70,4 +74,54 @@ func TestBansAndSlotsWhileRedisIsDown(t *testing.T) {
 		a := r.Ask(2, "user=u request_id=2")
 		testenv.Equal(t, fallback+": banned", a.Shown != nil && a.Shown.IsBan() && a.Shown.Counted, want)
 	}
+}
+
+// A lateReporter lets something happen after a store's first denial.
+type lateReporter struct {
+	engine.Store
+	calls       int
+	afterDenial func()
+}
+
+func (s *lateReporter) Decide(ctx context.Context, checks []engine.Check) (engine.Decision, error) {
+	s.calls++
+	d, err := s.Store.Decide(ctx, checks)
+	if late := s.afterDenial; late != nil && !d.Allowed {
+		s.afterDenial = nil
+		late()
+	}
+	return d, err
+}
+
+func TestARequestThatOvertakesAReportIsNotDenied(t *testing.T) {
+	r := rigWith(t, "{name: a, limits: [{concurrent: 1}, 3/m], ban: {after: 9/m, for: 1h}}")
+	r.Limiter = limiter.New(limiter.Options{Metrics: r.Metrics, Log: r.Logger(), SlotGrace: []time.Duration{0, 0}})
+	store := &lateReporter{Store: r.Store}
+	r.Store = store
+	// callsFor includes the one that counts a denial towards the ban.
+	callsFor := func(request string) string {
+		before := store.calls
+		allowed := r.Ask(1, request).Allowed
+		return fmt.Sprint(allowed, store.calls-before)
+	}
+	r.Ask(1, "user=u request_id=1")
+	store.afterDenial = func() { r.Ask(1, "user=u request_id=1 weir.status=200") }
+	testenv.Equal(t, "the one that overtook", r.Ask(1, "user=u request_id=2").Shown.Result.Remaining(), 1)
+	testenv.Equal(t, "one too many", callsFor("user=u request_id=3"), "false 4")
+
+	whileItWaits := func() { testenv.Equal(t, "more than could be freed", callsFor("user=u request_id=5"), "false 2") }
+	store.afterDenial = func() { store.afterDenial = whileItWaits }
+	r.Ask(1, "user=u request_id=4")
+	r.Ask(1, "user=u request_id=2 weir.status=200")
+	r.Ask(1, "user=u request_id=6")
+	testenv.Equal(t, "one that a rate denies too", callsFor("user=u request_id=7"), "false 2")
+}
+
+func TestBansInShadowDoNotComeTrue(t *testing.T) {
+	r := rigWith(t, "{name: a, limits: 1/s, ban: {for: 1h}, shadow: true}")
+	r.Ask(3, "user=u")
+	r.ExpectMetrics(`weir_bans_total{domain="api",rule="a"} 1`)
+	r.Advance(time.Minute)
+	r.Load("{domain: api, rules: [{name: a, limits: 1/s, ban: {for: 1h}}]}")
+	testenv.Equal(t, "passes", r.Ask(1, "user=u").Allowed, true)
 }

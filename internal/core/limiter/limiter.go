@@ -34,6 +34,8 @@ type Options struct {
 	Shadow bool
 	// MaxHold, if set, bounds how long a request is held.
 	MaxHold time.Duration
+	// SlotGrace is the pauses between the tries of a request that lacks only a slot.
+	SlotGrace []time.Duration
 }
 
 // A Limiter decides calls. It is safe for concurrent use.
@@ -44,6 +46,7 @@ type Limiter struct {
 
 	places   places
 	lines    lines
+	waiting  waiters
 	released chan struct{}
 
 	logDenial, logShadow, logBan                   rate.Sometimes
@@ -106,6 +109,9 @@ func (l *Limiter) Decide(
 }
 
 func (l *Limiter) decide(ctx context.Context, store engine.Store, a *Answer) error {
+	if len(rules.AfterwardsOf(&a.Plan).Rules) > 0 && !l.opts.Shadow {
+		store = slotWaiter{store, l}
+	}
 	if err := a.Decide(ctx, store); err != nil {
 		l.reportFailure(a, err)
 		return err

@@ -89,6 +89,10 @@ func TestWhatOverridesDoToAPolicy(t *testing.T) {
 		{"the longest block", "user=a,x,,,,,,1h\nip=192.0.2.1,x,,,,,,2h", "user=a ip=192.0.2.1", "blocked 2h0m0s"},
 		{"which may be for ever", "user=a,x\nip=192.0.2.1,x,,,,,,2h", "user=a ip=192.0.2.1", "blocked 0s"},
 		{"a report still frees its slot", "user=a,x", "user=a request_id=1 weir.status=200", slots},
+		{"an exempt client's too", "user=a,,x", "user=a request_id=1 weir.status=200", slots},
+		{"and for one rule", "user=a,,x,,plan", "user=a request_id=1 weir.status=200", slots},
+		{"a name as top shows it", `user=a\=\\b,x`, `user=a=\b`, "blocked 0s"},
+		{"a name with a backslash", `user=corp\ann,x`, `user=corp\ann`, "blocked 0s"},
 	} {
 		r := limitertest.New(t, overriddenPolicy)
 		r.Override("client,deny,exempt,tier,rule,rate,quota,for", c.rows)

@@ -105,7 +105,8 @@ func (l *Limiter) reportBan(a *Answer, o *Outcome) {
 	l.opts.Metrics.Bans.WithLabelValues(a.Domain.Name, o.Rule.Name).Inc()
 	l.logBan.Do(func() {
 		l.opts.Log.Warn("client banned (sampled)", "domain", a.Domain.Name, "rule", o.Rule.Name,
-			"client", display.Client(o.Check.Subject), "for", rules.DetailsOf(o.Rule).Ban.For, "shadow", o.Rule.Shadow)
+			"client", display.Client(o.Check.Subject), "for", rules.DetailsOf(o.Rule).Ban.For,
+			"shadow", o.Rule.Shadow || l.opts.Shadow)
 	})
 }
 

@@ -25,7 +25,7 @@ func (a *Answer) AwaitsStatus() bool {
 func (a *Answer) freeSlots(ctx context.Context, store engine.Store) {
 	var slots []engine.Check
 	for _, c := range a.Checks {
-		if algorithm.Of(c.Limit.Algorithm).HasSlots && c.Cost > 0 && c.Charge == engine.ChargeIfRoom {
+		if takesSlot(c) {
 			c.Cost = -c.Cost
 			slots = append(slots, c)
 		}

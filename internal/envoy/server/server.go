@@ -55,7 +55,9 @@ type server struct {
 // Run serves until it is signalled to stop, or a listener fails.
 func Run(cfg settings.Settings, log *slog.Logger, signals Signals) error {
 	s := &server{Settings: cfg, log: log, metrics: metrics.New()}
-	s.limiter = limiter.New(limiter.Options{Metrics: s.metrics, Log: log, Shadow: cfg.Shadow})
+	s.limiter = limiter.New(limiter.Options{
+		Metrics: s.metrics, Log: log, Shadow: cfg.Shadow, SlotGrace: limiter.SlotGrace,
+	})
 	if cfg.Shadow {
 		log.Warn("shadow mode is on, so no request will be denied")
 	}

@@ -108,7 +108,8 @@ func (p *parameters) done() error {
 func answer[Reply any](w http.ResponseWriter, reply Reply, err error) {
 	rows, _ := errors.AsType[overrides.BadRows](err)
 	switch {
-	case errors.Is(err, redisstore.ErrUnavailable), errors.Is(err, keeper.ErrUnavailable):
+	case errors.Is(err, redisstore.ErrUnavailable), errors.Is(err, keeper.ErrUnavailable),
+		errors.Is(err, errNoEntry), errors.Is(err, errNoConfig):
 		fail(w, http.StatusServiceUnavailable, err.Error())
 	case err != nil:
 		respond(w, http.StatusBadRequest, Failure{Error: err.Error(), Rows: rows})

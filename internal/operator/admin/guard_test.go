@@ -95,6 +95,15 @@ func TestOnlyAnOperatorSeesAFilesText(t *testing.T) {
 	testenv.Omits(t, status("wrong"), "colour", "/private")
 }
 
+func TestAPluginWithNoEntryAsksForARetry(t *testing.T) {
+	handler := (&Server{Sites: func() []Site { return nil }, Loopback: true}).Handler()
+	for _, path := range []string{OverridesPath, ReportPath} {
+		got := httptest.NewRecorder()
+		handler.ServeHTTP(got, httptest.NewRequest(http.MethodGet, "http://localhost"+path, nil))
+		testenv.Equal(t, path, got.Code, http.StatusServiceUnavailable)
+	}
+}
+
 func sitesOf(source *reload.Source, r *limitertest.Rig) func() []Site {
 	store := &backend.Store{Counters: r.Store.(backend.Counters), Overrides: r.Overrides}
 	return func() []Site { return []Site{SiteOf(source, store)} }

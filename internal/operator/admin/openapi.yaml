@@ -198,7 +198,8 @@ components:
     Failure:
       description: >-
         400 for a mistake in the request, 401 or 403 for want of the token, 415 for another content
-        type, and 503 if Redis cannot be used. After a 503, a change may or may not have been made.
+        type, and 503 if Redis cannot be used or no configuration is in use yet.
+        After a 503, a change may or may not have been made.
       content: {application/json: {schema: {$ref: "#/components/schemas/Failure"}}}
 
   schemas:
@@ -304,13 +305,14 @@ components:
 
     Imported:
       type: object
-      required: [added, changed, removed, unchanged, expired, examples]
+      required: [added, changed, removed, unchanged, expired, idle, examples]
       properties:
         added: {type: integer}
         changed: {type: integer}
         removed: {type: integer}
         unchanged: {type: integer}
         expired: {type: integer, description: Rows that were skipped for having ended.}
+        idle: {type: integer, description: Rows that were skipped for asking for nothing.}
         examples: {$ref: "#/components/schemas/Texts"}
         dry_run: {type: boolean}
         warnings: {$ref: "#/components/schemas/Texts"}

@@ -59,6 +59,13 @@ func domainsOf(sites []Site) (domains []placedDomain) {
 	return domains
 }
 
+// These pass by themselves, so the API asks its caller to try again.
+var (
+	errNoConfig = errors.New("no configuration is loaded")
+	errNoEntry  = errors.New("no entry is in use: Kong tells the plugin of one only when a request meets it; " +
+		"send one, or give weirctl --config and --redis")
+)
+
 // chooseDomain returns the domain called name, or the only one if name is "".
 func chooseDomain(sites []Site, name string) (placedDomain, error) {
 	var names []string
@@ -76,9 +83,9 @@ func chooseDomain(sites []Site, name string) (placedDomain, error) {
 	case len(found) == 1:
 		return found[0], nil
 	case len(sites) == 0:
-		err = errors.New("no entry is in use: Kong tells the plugin of one only when a request meets it")
+		err = errNoEntry
 	case !slices.ContainsFunc(sites, func(site Site) bool { return site.Config != nil }):
-		err = errors.New("no configuration is loaded")
+		err = errNoConfig
 	case name == "" && len(names) != 1:
 		err = fmt.Errorf("name a domain; the configuration has %q", names)
 	case len(found) == 0:

@@ -15,6 +15,7 @@ import (
 	"github.com/weir-limiter/weir/internal/config/rules"
 	"github.com/weir-limiter/weir/internal/core/metrics"
 	"github.com/weir-limiter/weir/pkg/descriptors"
+	"github.com/weir-limiter/weir/pkg/engine"
 )
 
 // Status is the reply of StatusPath. It names no client.
@@ -215,6 +216,10 @@ func (s *Server) serveRLConfig(w http.ResponseWriter, _ *http.Request) {
 					list("UNKNOWN", 0)
 				}
 				for _, limit := range rule.Limits[tier] {
+					if limit.Algorithm == engine.InFlight {
+						list("IN_FLIGHT", limit.Count)
+						continue
+					}
 					list(strings.ToUpper(strings.ReplaceAll(display.Period(limit.Length()), " ", "_")), limit.Count)
 				}
 			}

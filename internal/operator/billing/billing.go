@@ -56,6 +56,8 @@ type Row struct {
 type Report struct {
 	Heading
 	Rows iter.Seq2[Row, error]
+	// IsEmpty is set by Make.
+	IsEmpty bool
 }
 
 // Make passes a report to use. It does so only once it has read the first rows, so
@@ -96,7 +98,8 @@ func Make(
 			total, err, more = next()
 		}
 	}
-	return use(Report{Heading{Domain: domain.Name, Rule: rule.Name, Period: period.name, Ended: period.hasEnded}, rows})
+	heading := Heading{Domain: domain.Name, Rule: rule.Name, Period: period.name, Ended: period.hasEnded}
+	return use(Report{Heading: heading, Rows: rows, IsEmpty: len(first) == 0})
 }
 
 func readSome(next func() (engine.Total, error, bool)) (totals []engine.Total, err error) {

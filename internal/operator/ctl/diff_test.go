@@ -40,6 +40,8 @@ rules:
 		},
 		{from: "5/minute", to: "{rate: 5/minute, burst: 2}", want: `Counters of rule "plan"`, restarts: true},
 		{from: "name: login", to: "name: signin", want: `it seems to have been rule "login"`, restarts: true},
+		{from: "name: login", to: "name: login, id: l", want: `its id was "login"`, restarts: true},
+		{from: "ban: {", to: "shadow: true, ban: {", want: "those in shadow are kept apart", restarts: true},
 		{from: "for: 1h", to: "for: 2h", want: "bans under way are lifted", restarts: true},
 
 		{
@@ -49,6 +51,7 @@ rules:
 		{from: "name: plan", to: "name: tariff", want: "add id: plan to carry on", fails: true, restarts: true},
 		{from: "[client, path]", to: "client", want: "its by was [client, path]", fails: true, restarts: true},
 		{from: "domain: api", to: "domain: v2", want: `it was in the domain "api"`, fails: true, restarts: true},
+		{from: "rules:", to: "ipv4_prefix: 8\nrules:", want: "IPv4 /8, IPv6 /64", fails: true, restarts: true},
 		{from: "rules:", to: "ipv4_prefix: 24\nrules:", want: "its ipv4_prefix was 32", fails: true, restarts: true},
 		{
 			from: "rules:", to: "ignore_path_case: true\nrules:",

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 
@@ -175,6 +176,9 @@ func overrideListCommand() *cobra.Command {
 				return err
 			}
 			warn(cmd, list.Warnings...)
+			if asCSV && !filter.Orphaned {
+				list.Overrides = withoutOrphans(cmd, list.Overrides)
+			}
 			if asCSV {
 				return overrides.WriteCSV(cmd.OutOrStdout(), list.Overrides)
 			}
@@ -192,4 +196,15 @@ func overrideListCommand() *cobra.Command {
 	cmd.Flags().BoolVar(&filter.Orphaned, "orphaned", false, "only those whose tier, rule or domain is gone")
 	cmd.Flags().BoolVar(&asCSV, "csv", false, "print CSV that import reads")
 	return cmd
+}
+
+// withoutOrphans leaves what an import would take.
+func withoutOrphans(cmd *cobra.Command, entries []overrides.Entry) []overrides.Entry {
+	all := len(entries)
+	entries = slices.DeleteFunc(entries, func(e overrides.Entry) bool { return e.Problem != "" })
+	if orphans := all - len(entries); orphans > 0 {
+		warn(cmd,
+			"left out "+plural(orphans, "orphaned override")+", which import would refuse; --orphaned lists those")
+	}
+	return entries
 }

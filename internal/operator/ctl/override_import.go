@@ -94,6 +94,9 @@ func printImported(p printer, r overrides.Imported) {
 	if r.Expired > 0 {
 		p.line("Skipped %s that had expired.", plural(r.Expired, "row"))
 	}
+	if r.Idle > 0 {
+		p.line("Skipped %s that asked for nothing.", plural(r.Idle, "row"))
+	}
 	if r.DryRun {
 		p.line("This was a dry run, so nothing was changed.")
 	}

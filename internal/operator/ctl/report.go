@@ -57,7 +57,12 @@ func (f *targetFlags) report(cmd *cobra.Command, q billing.Query, use func(billi
 			if err != nil {
 				return err
 			}
-			return billing.Make(cmd.Context(), domain, store, q, time.Now(), use)
+			return billing.Make(cmd.Context(), domain, store, q, time.Now(), func(r billing.Report) error {
+				if r.IsEmpty {
+					warn(cmd, "this Redis has no totals for that period; check --redis and --key-prefix")
+				}
+				return use(r)
+			})
 		})
 	}
 	query := queryOf("domain", f.config.domain, "rule", q.Rule, "period", q.Period)

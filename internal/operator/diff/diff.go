@@ -157,8 +157,14 @@ func (r *Report) compareRules(old, now rule) {
 		}
 	}
 	was, is := rules.DetailsOf(old.Rule).Ban, rules.DetailsOf(now.Rule).Ban
-	if was != nil && is != nil && was.For != is.For {
+	switch {
+	case was == nil || is == nil:
+	case old.Shadow != now.Shadow:
+		restart("bans under way are lifted, since those in shadow are kept apart", false)
+	case was.For != is.For:
 		restart("bans under way are lifted, since their length changes", false)
+	case was.Within != is.Within && was.After > 1:
+		restart("denials towards a ban are forgotten, since their period changes", false)
 	}
 }
 
@@ -191,7 +197,9 @@ func (r *Report) compareRest(gone, added []rule) {
 		old := gone[at]
 		gone = slices.Delete(gone, at, at+1)
 		reason := fmt.Sprintf("it was in the domain %q", old.domain)
-		if old.ID != now.ID {
+		if old.ID != now.ID && old.Name == now.Name {
+			reason = fmt.Sprintf("its id was %q; keep that to carry on", old.ID)
+		} else if old.ID != now.ID {
 			reason = fmt.Sprintf("it seems to have been rule %q; in a policy, add id: %s to carry on", old.Name, old.ID)
 		}
 		r.Restarts = append(r.Restarts, Restart{now.domain, now.Name, reason, hasQuota(old) && hasQuota(now)})

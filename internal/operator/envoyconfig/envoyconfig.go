@@ -34,6 +34,7 @@ type gateway struct {
 	Timeout       time.Duration
 	// ReportsStatus means that a rule counts by status, or has slots.
 	ReportsStatus bool
+	hasSlots      bool
 	// ForgedHeaders are those that only Weir may send the upstream.
 	ForgedHeaders []string
 	// Status is zero for 429.
@@ -119,7 +120,6 @@ func (b *binder) statusFor(domain *rules.Domain) int {
 
 // bindEnds sets up the reports of statuses, and the headers for the upstream.
 func (b *binder) bindEnds(g *gateway, domain *rules.Domain) {
-	hasSlots := false
 	for _, rule := range domain.Rules {
 		switch details := rules.DetailsOf(rule); {
 		case !details.NeedsStatus():
@@ -128,11 +128,11 @@ func (b *binder) bindEnds(g *gateway, domain *rules.Domain) {
 				details.Place, rule.Name)
 		default:
 			g.ReportsStatus = true
-			hasSlots = hasSlots || details.HasSlots
+			g.hasSlots = g.hasSlots || details.HasSlots
 		}
 	}
 	switch at := slices.IndexFunc(g.Attributes, func(b Binding) bool { return b.Name == rules.AttrRequestID }); {
-	case !hasSlots:
+	case !g.hasSlots:
 	case at < 0:
 		g.Attributes = append(g.Attributes, Binding{Name: rules.AttrRequestID, Kind: fromEnvoy})
 	case g.Attributes[at].Kind != fromMetadata:
@@ -141,7 +141,8 @@ func (b *binder) bindEnds(g *gateway, domain *rules.Domain) {
 	if rules.TellsUpstream(domain) {
 		g.ForgedHeaders = reply.UpstreamNames
 		if b.format == Contour {
-			b.failf("Contour cannot remove a client's own Weir-Exceeded; turn upstream_headers off")
+			b.failf("%v: Contour cannot remove a client's own Weir-Exceeded; turn upstream_headers off",
+				rules.UpstreamPlaceOf(domain))
 		}
 	}
 }
@@ -195,6 +196,9 @@ func (g *gateway) Filters() (names []string) {
 	}
 	if slices.ContainsFunc(g.Meters, func(b Binding) bool { return b.Kind == fromHeader }) {
 		names = append(names, "amounts")
+	}
+	if g.hasSlots {
+		names = append(names, "hangups")
 	}
 	return append(names, "filter")
 }

@@ -1,14 +1,18 @@
 package envoyconfig
 
 import (
+	"cmp"
 	"embed"
 	"fmt"
+	"net/http"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"text/template"
 	"time"
+
+	"github.com/weir-limiter/weir/internal/config/rules"
 )
 
 // The configs are templates, and not Envoy's own types, so that they keep their
@@ -88,11 +92,21 @@ func (b Binding) ReportAction() string {
 
 // expression returns the action that gives an entry the value of some CEL, if it has one.
 func expression(key, text string) string {
+	return requiredExpression(key, text) + "\n              skip_if_error: true"
+}
+
+// HangUpAction gives a report the status of a denial, and drops it if there was a response.
+func (g *gateway) HangUpAction() string {
+	status := cmp.Or(g.Status, http.StatusTooManyRequests)
+	return requiredExpression(rules.AttrStatus, fmt.Sprintf("{false: %d}[has(response.code)]", status))
+}
+
+// requiredExpression is expression, but drops the descriptor if the CEL has no value.
+func requiredExpression(key, text string) string {
 	return fmt.Sprintf(`extension:
             name: envoy.rate_limit_descriptors.expr
             typed_config:
               "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
               descriptor_key: %s
-              text: %s
-              skip_if_error: true`, quote(key), quote(text))
+              text: %s`, quote(key), quote(text))
 }

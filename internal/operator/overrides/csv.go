@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/weir-limiter/weir/internal/base/spreadsheet"
+	"github.com/weir-limiter/weir/internal/config/override"
 )
 
 var errQuotes = errors.New(`its quotes do not pair up; expected them round a whole cell, and "" for one within it`)
@@ -114,6 +115,10 @@ func parseHeader(cells, attributes []string) ([]column, error) {
 	if !slices.ContainsFunc(columns, func(c column) bool { return c.isAttribute || c.name == "client" }) {
 		return nil, fmt.Errorf("no column names the client; expected client, or one of %s",
 			strings.Join(attributes, ", "))
+	}
+	if !slices.ContainsFunc(columns,
+		func(c column) bool { return slices.Contains(override.Kinds, override.Kind(c.name)) }) {
+		return nil, fmt.Errorf("no column says what to change; expected one of %v", override.Kinds)
 	}
 	return columns, nil
 }

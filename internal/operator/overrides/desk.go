@@ -60,8 +60,19 @@ func (d Desk) Set(ctx context.Context, spec Spec) (Result, error) {
 		return Result{}, err
 	}
 	result := d.resultOf(wanted[0].Slot(), wanted, changes)
+	for _, c := range changes {
+		if endsSooner(c) {
+			checker.warn("this replaced %v, which will not come back when this ends", c.Before.Effect)
+		}
+	}
 	result.Warnings = d.warnings(checker.warnings...)
 	return result, nil
+}
+
+// endsSooner reports whether other terms would have outlasted those that replace them.
+func endsSooner(c override.Change) bool {
+	return c.Before != nil && !c.After.Expires.IsZero() && c.Before.String() != c.After.String() &&
+		(c.Before.Expires.IsZero() || c.Before.Expires.After(c.After.Expires))
 }
 
 // changesFor leaves alone an override that is as wanted already.

@@ -42,7 +42,11 @@ func (c *checker) effectsOf(s effectSpec) (effects []*override.Effect, err error
 		if err := checkTier(s.domain, s.tier); err != nil {
 			return nil, err
 		}
-		effects = append(effects, &override.Effect{Kind: override.Tier, Tier: s.tier})
+		tier := &override.Effect{Kind: override.Tier, Tier: s.tier}
+		if s.quota == "" {
+			c.warnOfReports(tier, s.domain.Rules...)
+		}
+		effects = append(effects, tier)
 	}
 	ofRule, err := c.ruleEffectsOf(s)
 	if err != nil {
@@ -158,13 +162,23 @@ func parseLimits(kind override.Kind, text string) (parsed []engine.Limit, err er
 
 // warnOfReports is for an effect that keeps a client's usage from being counted.
 func (c *checker) warnOfReports(e *override.Effect, affected ...*rules.Rule) {
+	var names []string
 	for _, rule := range affected {
-		for _, reported := range rules.DetailsOf(rule).Reported {
-			isKept := func(l engine.Limit) bool { return l.Period == reported.Period }
-			if e.Kind != override.Rate && !slices.ContainsFunc(e.Limits, isKept) {
-				c.warn("with no quota by the %v, what a client uses is left out of the report of rule %q",
-					reported.Period, rule.Name)
-			}
+		quotas := e.Limits
+		if own, isNamed := rule.Limits[e.Tier]; e.Kind == override.Tier && isNamed {
+			quotas = own
+		} else if e.Kind == override.Tier {
+			quotas = rule.Limits[""]
 		}
+		isLost := func(reported engine.Limit) bool {
+			return !slices.ContainsFunc(quotas, func(l engine.Limit) bool { return l.Period == reported.Period })
+		}
+		if e.Kind != override.Rate && slices.ContainsFunc(rules.DetailsOf(rule).Reported, isLost) {
+			names = append(names, rule.Name)
+		}
+	}
+	if len(names) > 0 {
+		c.warn("%q leaves no quota of the reported period, so what such a client uses is not in the report of %s",
+			e, strings.Join(names, ", "))
 	}
 }

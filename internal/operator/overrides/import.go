@@ -32,12 +32,18 @@ type Imported struct {
 	Changed   int `json:"changed"`
 	Removed   int `json:"removed"`
 	Unchanged int `json:"unchanged"`
-	// Expired counts the rows that were skipped for having ended.
-	Expired int `json:"expired"`
+	Skipped
 	// Examples are the first few changes, with removals first.
 	Examples []string `json:"examples"`
 	DryRun   bool     `json:"dry_run,omitempty"`
 	Warnings []string `json:"warnings,omitempty"`
+}
+
+// Skipped counts the rows that are good, and yet make no override.
+type Skipped struct {
+	Expired int `json:"expired"`
+	// Idle rows name a client and nothing else, as most rows of a database's export do.
+	Idle int `json:"idle"`
 }
 
 // A BadRow is numbered as a spreadsheet or an editor shows it.
@@ -66,7 +72,7 @@ func (d Desk) Import(ctx context.Context, file io.Reader, opts ImportOptions) (I
 		d.Domains = []*rules.Domain{domain}
 	}
 	checker := d.newChecker()
-	wanted, expired, err := checker.checkFile(file)
+	wanted, skipped, err := checker.checkFile(file)
 	if err != nil {
 		return Imported{}, err
 	}
@@ -84,16 +90,16 @@ func (d Desk) Import(ctx context.Context, file io.Reader, opts ImportOptions) (I
 		}
 		return changes
 	})
-	result.Expired = expired
+	result.Skipped = skipped
 	result.DryRun = opts.DryRun
 	result.Warnings = d.warnings(checker.warnings...)
 	return result, err
 }
 
-func (c *checker) checkFile(file io.Reader) (wanted []*override.Override, expired int, err error) {
+func (c *checker) checkFile(file io.Reader) (wanted []*override.Override, skipped Skipped, err error) {
 	rows, err := readRows(file, clientAttributes(c.domains...))
 	if err != nil {
-		return nil, 0, err
+		return nil, Skipped{}, err
 	}
 	type firstUse struct {
 		*override.Override
@@ -102,6 +108,10 @@ func (c *checker) checkFile(file io.Reader) (wanted []*override.Override, expire
 	taken := map[override.Slot]firstUse{}
 	var bad BadRows
 	for row := range rows {
+		if row.err == nil && row.spec.isIdle() {
+			skipped.Idle++
+			continue
+		}
 		var overrides []*override.Override
 		if row.err == nil {
 			overrides, row.err = c.check(row.spec)
@@ -115,15 +125,15 @@ func (c *checker) checkFile(file io.Reader) (wanted []*override.Override, expire
 			}
 		}
 		if errors.Is(row.err, errExpired) {
-			expired++
+			skipped.Expired++
 		} else if row.err != nil {
 			bad = append(bad, BadRow{row.number, row.err.Error()})
 		}
 	}
 	if len(bad) > 0 {
-		return nil, 0, bad
+		return nil, Skipped{}, bad
 	}
-	return wanted, expired, nil
+	return wanted, skipped, nil
 }
 
 func (d Desk) removalsFor(set *override.Set, wanted []*override.Override) (removals []override.Change) {

@@ -95,7 +95,7 @@ func TestImportNamesEveryBadRowAndChangesNothing(t *testing.T) {
 		",192.0.2,,,,x",
 		"d,192.0.2.1,,,,x",
 		",,pro",
-		"e",
+		"e,,,plan",
 		"good,,free",
 		"1.23457E+11,,pro",
 		"Jos\xe9,,pro",
@@ -104,6 +104,7 @@ func TestImportNamesEveryBadRowAndChangesNothing(t *testing.T) {
 		`h,,pro,,,,,5" disk`,
 		"i,,,heavy,1/s",
 		"j,,pro,,,,,a,b",
+		"idle,,,,,FALSE",
 	}, "\n"))
 	testenv.Equal(t, "rows", got, `4: unknown tier "prro"; did you mean "pro"?
 5: unknown rule "pln"; did you mean "plan"?
@@ -129,6 +130,8 @@ func TestImportNamesEveryBadRowAndChangesNothing(t *testing.T) {
 		`[{"user":"a"}]`:               "an object on each line",
 		"usr,teir":                     `1: unknown column "usr"; did you mean "user"?; and unknown column "teir"`,
 		"tier,reason":                  "no column names the client",
+		"user,reason":                  "no column says what to change",
+		"key,deny":                     "remove it, or name it one of user, api_key",
 		"user,User":                    "two columns are user",
 		"sk_live_s3cret,pro":           `unknown column "…"`,
 		"client,deny\nsk_live_s3cret,": "2: the client is not attribute=value",
@@ -176,6 +179,7 @@ func TestAListIsTextAndCanBeImported(t *testing.T) {
 		{Client: "user= padded ", Exempt: true, Rule: "teams", Reason: "'@home"},
 		{Client: `user=a;=cmd,"b"`, Rule: "plan", Rate: []string{"5/10s, 9/2m"}, Quota: []string{"unlimited"}},
 		{Client: "api_key=s3cret", Tier: "pro"},
+		{Client: `"user=a\\,b"`, Tier: "pro"},
 	} {
 		_, err := r.Desk().Set(t.Context(), spec)
 		testenv.Must(t, err)
@@ -185,7 +189,7 @@ func TestAListIsTextAndCanBeImported(t *testing.T) {
 	testenv.Contains(t, file.String(), `"'=HYPERLINK(1)"`, `"user=a;=cmd,""b"""`)
 	testenv.Omits(t, file.String()+all(t, r)+r.Log.String(), "\x1b", "\xff", "s3cret")
 	imported := r.Override(file.String())
-	testenv.Equal(t, "unchanged of all", fmt.Sprint(imported.Unchanged, imported.Examples), "5 []")
+	testenv.Equal(t, "unchanged of all", fmt.Sprint(imported.Unchanged, imported.Examples), "6 []")
 }
 
 func TestSetAndRemoveLeaveAClientsOtherTerms(t *testing.T) {
@@ -205,6 +209,9 @@ func TestSetAndRemoveLeaveAClientsOtherTerms(t *testing.T) {
 		" | user=a blocked | user=a tier pro")
 	testenv.Equal(t, "only a rule's", remove(overrides.Removal{Client: "user=a", Rule: "plan"}),
 		" |  | user=a tier pro")
+	brief, err := r.Desk().Set(t.Context(), overrides.Spec{Client: "user=a", Tier: "free", For: "1d"})
+	testenv.Contains(t, fmt.Sprint(brief.Warnings, err), "replaced tier pro, which will not come back")
+	set(overrides.Spec{Client: "user=a", Tier: "pro"})
 	r.Load("{domain: renamed, rules: [{name: r, limits: 1/s}]}")
 	testenv.Equal(t, "an orphan", remove(overrides.Removal{Domain: "api", Client: "user=a"}), " | user=a tier pro | ")
 }
@@ -233,7 +240,9 @@ func TestWhatSetRefusesOrWarnsOf(t *testing.T) {
 		{policy, overrides.Spec{Client: "user=" + strings.Repeat("a", 2000), Deny: true}, "over 1024 bytes"},
 		{policy, overrides.Spec{Client: "teamid=a", Deny: true}, `[domain "api" makes no use of "teamid"`},
 		{policy, overrides.Spec{Client: "user=a", Rule: "plan", Quota: []string{"1/day"}},
-			"[with no quota by the month"},
+			`["quota 1/day for rule plan" leaves no quota of the reported period`},
+		{policy, overrides.Spec{Client: "user=a", Tier: "free"}, "is not in the report of plan"},
+		{policy, overrides.Spec{Client: "user=a", Tier: "pro", Reason: strings.Repeat("é", 500)}, "[there is no Redis"},
 		{policy, overrides.Spec{Client: "team_id=a", Deny: true}, "[there is no Redis"},
 		{descriptors, overrides.Spec{Client: "user=a", Rate: rate}, "[there is no Redis"},
 		{descriptors, overrides.Spec{Client: "ip=::1", Deny: true}, `makes no use of "ip"`},

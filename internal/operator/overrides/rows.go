@@ -51,8 +51,11 @@ func parseColumn(text string, attributes []string) (column, error) {
 		}
 	}
 	choices := slices.Concat(attributes, specColumns)
-	return column{}, fmt.Errorf("unknown column %s; %s",
-		yamlfile.QuoteChoice(text, choices), yamlfile.ExpectedOneOf(text, choices))
+	expected := "remove it, or name it one of " + strings.Join(choices, ", ")
+	if near, distance := yamlfile.Nearest(text, choices); distance == 1 {
+		expected = fmt.Sprintf("did you mean %q?", near)
+	}
+	return column{}, fmt.Errorf("unknown column %s; %s", yamlfile.QuoteChoice(text, choices), expected)
 }
 
 // readRows tells the format by the first character.

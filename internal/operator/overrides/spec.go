@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	maxReasonBytes = 500
+	maxReasonLength = 500
 )
 
 // A Spec is overrides for one client, as a person or a program writes them. Each
@@ -38,6 +38,15 @@ type Spec struct {
 	For     string `json:"for,omitempty"`
 	Expires string `json:"expires,omitempty"`
 	Reason  string `json:"reason,omitempty"`
+}
+
+// isIdle reports whether s names a client, and asks nothing for it.
+func (s Spec) isIdle() bool {
+	if s.Deny || s.Exempt || s.Tier != "" || s.Rule != "" || len(s.Rate)+len(s.Quota) > 0 {
+		return false
+	}
+	_, err := ParseClient(s.Client)
+	return err == nil
 }
 
 // Texts are a list in JSON, or a single string.
@@ -163,8 +172,9 @@ func (c *checker) parseEnd(s Spec) (time.Time, error) {
 
 func parseReason(text string) (string, error) {
 	text = yamlfile.SingleSpaced(text)
-	if len(text) > maxReasonBytes || !utf8.ValidString(text) || strings.ContainsFunc(text, unicode.IsControl) {
-		return "", fmt.Errorf("the reason is not plain text of at most %d bytes", maxReasonBytes)
+	isLong := utf8.RuneCountInString(text) > maxReasonLength
+	if isLong || !utf8.ValidString(text) || strings.ContainsFunc(text, unicode.IsControl) {
+		return "", fmt.Errorf("the reason is not plain text of at most %d characters", maxReasonLength)
 	}
 	return text, nil
 }

@@ -67,12 +67,15 @@ var reportStories = map[string]func(*story){
 		spend(r, -1, "user=a tier=free")
 		equal(s, "report", s.report(r, ""), "user=a 8/10+0")
 	},
-	"a quota from an override is reported, and is the limit": func(s *story) {
+	"a quota from an override is the limit, and is reported as the tier's is": func(s *story) {
 		r := s.rig(freeAndBilled)
 		r.Override("user,quota", "a,7/month", "b,2/month")
 		r.Ask(9, "user=a tier=free")
 		r.Ask(9, "user=b tier=pro")
-		equal(s, "report", s.report(r, ""), "user=a 7/7+0; user=b 9/2+7")
+		equal(s, "report", s.report(r, ""), "user=b 9/2+7")
+		r.Override("user,quota", "b,20/month")
+		r.Ask(1, "user=b tier=free")
+		equal(s, "after moving down", s.report(r, ""), "user=b 10/20+0")
 	},
 	"a reset leaves the total, and a refund takes only what the counter has": func(s *story) {
 		r := s.rig("limits: {quota: 5/month, report: true}")

@@ -13,6 +13,8 @@ const orphaned = (o) => o.problem ? `no effect, since ${o.problem}` : "";
 const describeOverride = (o) => [o.effect, until(o), o.reason, orphaned(o)].filter(Boolean).join(", ");
 
 const specOf = (o) => Object.fromEntries(SPEC_KEYS.map((key) => [key, o[key]]));
+const sameSlot = (a, b) => a.kind === b.kind && a.rule === b.rule;
+const overridesOf = async ({ domain, client }) => (await api(`overrides?${new URLSearchParams({ domain, client })}`)).overrides;
 const remove = (o) => api("overrides/remove", { domain: o.domain, client: o.client, only: o.kind, rule: o.rule });
 
 function showOverrideCount(status) {
@@ -61,10 +63,15 @@ async function act(success, change) {
 
 // undo puts back what was replaced, and removes only what had nothing before it.
 async function undo({ set, removed }) {
+  const now = await overridesOf([...set, ...removed][0]);
+  const termsAt = (list, o) => JSON.stringify(list.filter((other) => sameSlot(other, o)).map(specOf));
+  if ([...set, ...removed].some((o) => termsAt(now, o) !== termsAt(set, o))) {
+    throw new Error("Nothing was undone, since the override has changed again.");
+  }
   const isLive = (o) => !o.expires || new Date(o.expires) > new Date();
   const restored = removed.filter(isLive);
   for (const o of restored) await api("overrides", specOf(o));
-  for (const o of set.filter((o) => !restored.some((old) => old.kind === o.kind && old.rule === o.rule))) await remove(o);
+  for (const o of set.filter((o) => !restored.some((old) => sameSlot(old, o)))) await remove(o);
 }
 
 function actionsFor(denied) {
@@ -72,7 +79,7 @@ function actionsFor(denied) {
   return element("td", "actions", button("Block", () => ask(denied, true)), " ", button("Raise", () => ask(denied, false)));
 }
 
-function ask(denied, deny) {
+async function ask(denied, deny) {
   const verb = deny ? "Block" : "Raise";
   pending = { domain: denied.domain, client: denied.override_client, deny, rule: denied.rule };
   $("change").reset();
@@ -84,7 +91,10 @@ function ask(denied, deny) {
   $("quota-label").textContent = `Quota for ${denied.rule}`;
   $("change-error").textContent = "";
   for (const field of document.querySelectorAll(".raising")) field.hidden = deny;
+  $("existing").textContent = "";
   $("dialog").showModal();
+  const existing = await overridesOf(pending).catch(() => []);
+  if (existing.length) $("existing").textContent = `It has ${existing.map(describeOverride).join("; ")}. One of the same kind is replaced for good.`;
 }
 
 $("change").addEventListener("submit", async (event) => {
