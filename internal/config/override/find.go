@@ -60,7 +60,10 @@ func (s *Set) appendMatches(found Found, domain, attribute string, key []byte) F
 	hash := xxhash.Sum64(key)
 	value := key[len(domain)+len(attribute)+2:]
 	page := s.pages[hash%PageCount]
-	for _, e := range page.withHash(hash) {
+	for _, e := range page.near(hash) {
+		if e.hash != hash {
+			continue
+		}
 		o := page.override(e)
 		matches := o.Client.Value == string(value) && o.Client.Attribute == attribute && o.Domain == domain
 		if matches && (o.Expires.IsZero() || !o.hasExpired(s.now())) {

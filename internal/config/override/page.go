@@ -31,9 +31,10 @@ func PageOf(domain string, c Client) int { return int(hashOf(domain, c) % PageCo
 // A Page is an immutable part of a Set, small enough to copy for each change. Nil is an
 // empty one. Its bulk has no pointers, so the collector does not slow requests by reading it.
 type Page struct {
-	// entries are in the order of their hashes, and first finds where each hash starts.
+	// entries are in the order of their hashes, and starts says where each first byte of a hash
+	// does. That misses the processor's cache a few times less than a map would.
 	entries []entry
-	first   map[uint64]int32
+	starts  [256 + 1]int32
 	// text has each entry's value and reason, and shared the rest of it.
 	text   string
 	shared []shared
@@ -87,7 +88,7 @@ func NewPage(overrides []*Override) *Page {
 		}
 		return Compare(a, b)
 	})
-	p := &Page{entries: make([]entry, len(overrides)), first: map[uint64]int32{}, uses: map[use]int{}}
+	p := &Page{entries: make([]entry, len(overrides)), uses: map[use]int{}}
 	var text []byte
 	numbers := map[shared]int32{}
 	for i, o := range overrides {
@@ -103,9 +104,10 @@ func NewPage(overrides []*Override) *Page {
 		text = append(text, o.Reason...)
 		e.end = int32(len(text))
 		p.entries[i] = e
-		if _, isKnown := p.first[e.hash]; !isKnown {
-			p.first[e.hash] = int32(i)
-		}
+		p.starts[firstByte(e.hash)+1]++
+	}
+	for i := 1; i < len(p.starts); i++ {
+		p.starts[i] += p.starts[i-1]
 	}
 	p.text = string(text)
 	for o := range p.All {
@@ -161,19 +163,14 @@ func (p *Page) All(yield func(*Override) bool) {
 	}
 }
 
-func (p *Page) withHash(hash uint64) []entry {
+func firstByte(hash uint64) uint64 { return hash >> 56 }
+
+// near returns a few entries, among which are any that have a hash.
+func (p *Page) near(hash uint64) []entry {
 	if p == nil {
 		return nil
 	}
-	first, found := p.first[hash]
-	if !found {
-		return nil
-	}
-	end := int(first) + 1
-	for end < len(p.entries) && p.entries[end].hash == hash {
-		end++
-	}
-	return p.entries[first:end]
+	return p.entries[p.starts[firstByte(hash)]:p.starts[firstByte(hash)+1]]
 }
 
 func (p *Page) bySlot() map[Slot]*Override {

@@ -165,3 +165,28 @@ user=a|rate 1/second for rule find||1|
 ip=192.0.2.1|tier internal||1|`)
 	testenv.Equal(t, "tier", e.Tier+": "+e.TierReason, "internal: an override gives it")
 }
+
+// BenchmarkOverrides is a decision alone, on the memory store and with no gateway or protocol.
+func BenchmarkOverrides(b *testing.B) {
+	const clients = 100_000
+	for _, prefix := range []string{"none", "other", "caller"} {
+		b.Run(prefix, func(b *testing.B) {
+			r := limitertest.New(b, "{domain: api, rules: [{name: plan, tiers: {pro: [1m/minute, {quota: 1m/day}]}}]}")
+			rows := []string{"client,tier", "ip=203.0.113.0/24,pro", "ip=192.0.2.1,pro"}
+			var calls []*rules.Call
+			for i := range clients {
+				rows = append(rows, fmt.Sprintf("user=%s%d,pro", prefix, i))
+				calls = append(calls, limitertest.Call(fmt.Sprint("ip=198.51.100.7 tier=pro user=caller", i)))
+			}
+			if prefix != "none" {
+				r.Override(rows...)
+			}
+			var a limiter.Answer
+			for i := 0; b.Loop(); i++ {
+				call := calls[i%clients]
+				rules.SetOverrides(call, r.Overrides.Current())
+				testenv.Must(b, r.Limiter.Decide(b.Context(), r.Config, r.Store, call, &a))
+			}
+		})
+	}
+}

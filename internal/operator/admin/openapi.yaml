@@ -133,7 +133,7 @@ paths:
   /api/overrides/import:
     post:
       operationId: importOverrides
-      summary: Set all the overrides in a file of up to 64 MiB, or none.
+      summary: Set all the overrides in a file of up to 250,000 and 64 MiB, or none.
       parameters:
         - {name: domain, in: query, description: The only domain that the file is about., schema: {type: string}}
         - name: replace

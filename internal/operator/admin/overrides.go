@@ -12,6 +12,9 @@ import (
 	"github.com/weir-limiter/weir/pkg/descriptors"
 )
 
+// maxImported keeps an import, at about 1 KB an override, well within the chart's limit on memory.
+const maxImported = 250_000
+
 // desksOf returns one for each store. A domain that several entries have there is listed once.
 func desksOf(sites []Site) (desks []overrides.Desk) {
 	for _, domain := range domainsOf(sites) {
@@ -103,6 +106,7 @@ func (s *Server) importOverrides(w http.ResponseWriter, r *http.Request) {
 	}
 	p := parametersOf(r)
 	opts := overrides.ImportOptions{Domain: p.text("domain"), Replace: p.flag("replace"), DryRun: p.flag("dry_run")}
+	opts.MaxOverrides = maxImported
 	desk, err := chooseDesk(s.Sites(), opts.Domain)
 	if err = cmp.Or(p.done(), err); err != nil {
 		answer(w, overrides.Imported{}, err)

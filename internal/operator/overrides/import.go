@@ -1,10 +1,12 @@
 package overrides
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"slices"
 
 	"github.com/weir-limiter/weir/internal/config/override"
@@ -24,6 +26,8 @@ type ImportOptions struct {
 	// Replace removes the overrides that the file lacks, from that domain or from all of the desk's.
 	Replace bool
 	DryRun  bool
+	// MaxOverrides, if set, bounds the file, and so the memory that it takes.
+	MaxOverrides int
 }
 
 // Imported counts overrides by what became of them.
@@ -72,7 +76,7 @@ func (d Desk) Import(ctx context.Context, file io.Reader, opts ImportOptions) (I
 		d.Domains = []*rules.Domain{domain}
 	}
 	checker := d.newChecker()
-	wanted, skipped, err := checker.checkFile(file)
+	wanted, skipped, err := checker.checkFile(file, cmp.Or(opts.MaxOverrides, math.MaxInt))
 	if err != nil {
 		return Imported{}, err
 	}
@@ -96,7 +100,7 @@ func (d Desk) Import(ctx context.Context, file io.Reader, opts ImportOptions) (I
 	return result, err
 }
 
-func (c *checker) checkFile(file io.Reader) (wanted []*override.Override, skipped Skipped, err error) {
+func (c *checker) checkFile(file io.Reader, most int) (wanted []*override.Override, skipped Skipped, err error) {
 	rows, err := readRows(file, clientAttributes(c.domains...))
 	if err != nil {
 		return nil, Skipped{}, err
@@ -128,6 +132,10 @@ func (c *checker) checkFile(file io.Reader) (wanted []*override.Override, skippe
 			skipped.Expired++
 		} else if row.err != nil {
 			bad = append(bad, BadRow{row.number, row.err.Error()})
+		}
+		if len(wanted)+len(bad) > most {
+			return nil, Skipped{}, fmt.Errorf("the file has over %d overrides or bad rows, which is too many for "+
+				"a process that serves requests; give weirctl --config and --redis", most)
 		}
 	}
 	if len(bad) > 0 {

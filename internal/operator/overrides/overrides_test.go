@@ -143,6 +143,9 @@ func TestImportNamesEveryBadRowAndChangesNothing(t *testing.T) {
 		testenv.Contains(t, failureOf(t, r, text), want)
 		testenv.Omits(t, failureOf(t, r, text), "s3cret")
 	}
+	two := strings.NewReader("user,deny\na,x\nb,x")
+	_, err := r.Desk().Import(t.Context(), two, overrides.ImportOptions{MaxOverrides: 1})
+	testenv.Contains(t, fmt.Sprint(err), "over 1 overrides", "--config and --redis")
 	testenv.Equal(t, "overrides", all(t, r), "user=kept tier pro")
 }
 
