@@ -20,7 +20,7 @@ tools: ## Install what the tests need
 
 test: tools ## Run every test, with the race detector
 	go test -race -vet=off -count=1 ./...
-	WEIR_TEST_REDIS=valkey-server go test -race -vet=off -count=1 ./pkg/redisstore
+	WEIR_TEST_REDIS=valkey-server go test -race -vet=off -count=1 ./pkg/redisstore ./internal/core/keeper
 
 # With the settings of a release build, whose compiled packages it then reuses.
 lint: export CGO_ENABLED := 0

@@ -18,9 +18,7 @@ import (
 	"github.com/weir-limiter/weir/internal/config/yamlfile"
 )
 
-const (
-	maxReasonLength = 500
-)
+const maxReasonLength = 500
 
 // A Spec is overrides for one client, as a person or a program writes them. Each
 // of Deny, Exempt, Tier, Rate and Quota that is set makes one.
