@@ -222,5 +222,10 @@ func TestShardingProxy(t *testing.T) {
 		if a, b := len(first.Keys(t)), len(second.Keys(t)); a == 0 || b == 0 || a+b != 50 {
 			t.Errorf("the shards hold %d and %d counters of 50", a, b)
 		}
+		testenv.AvoidMidnight()
+		for i := range 50 {
+			decide(t, s, reportedQuota(fmt.Sprint("client", i), 5))
+		}
+		testenv.Equal(t, "clients in a report", len(usedByClient(t, s, time.Now())), 50)
 	}
 }

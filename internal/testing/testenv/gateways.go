@@ -98,6 +98,9 @@ func StartKong(t testing.TB, opts KongOptions) *Kong {
 		k.env = append(k.env, "KONG_PLUGINSERVER_NAMES=sidecar",
 			"KONG_PLUGINSERVER_SIDECAR_QUERY_CMD="+query,
 			"KONG_PLUGINSERVER_SIDECAR_SOCKET="+k.Socket())
+		if os.Geteuid() == 0 { // The sidecar must be the user of Kong's workers.
+			k.env = append(k.env, "KONG_NGINX_USER=root root")
+		}
 		if KongIsOld(t) {
 			k.env = append(k.env, "KONG_PLUGINSERVER_SIDECAR_START_CMD=sleep infinity")
 		}
