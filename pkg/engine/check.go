@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
+	"time"
 )
 
 // MaxChecks bounds the checks of one request.
@@ -34,6 +35,19 @@ type Check struct {
 	Holder int64
 	// Account, if set, keeps the total of a limit that has a Period.
 	Account *Account
+	// Lease, if above zero, lets a remote store charge a busy counter ahead of need, and
+	// spend that from memory for at most so long. Only a FixedWindow, a SlidingWindow and
+	// a TokenBucket are leased, and none that has an Account with IfOpen.
+	Lease time.Duration
+	// Watcher, if set, hears of the peaks that a FixedWindow's leases reach.
+	Watcher PeakWatcher
+}
+
+// A PeakWatcher is told of a rise in Peak that no Decision shows. What is spent from a
+// lease raises it only when the store is told, after those requests were answered.
+type PeakWatcher interface {
+	// PeakRose must not block.
+	PeakRose(Check, Result)
 }
 
 // A Scope says how widely a counter is shared. A store that cannot decide a

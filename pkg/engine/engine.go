@@ -45,6 +45,9 @@ type Result struct {
 	// Degraded reports that the decision's Fallback gave this result. Unless
 	// that is FallbackLocal, only Allowed and RetryAfter are set.
 	Degraded bool
+	// Leased reports that a lease gave this result, with no call to the store. Used
+	// then lacks what other processes have charged since that lease was taken.
+	Leased bool
 	// Limit is how much the counter admits at once: see [Limit.Capacity].
 	Limit int64
 	// Used exceeds Limit after a charge that overshot.
@@ -59,7 +62,7 @@ type Result struct {
 	Delay time.Duration
 	// Peak is the most that Used has been in the current fixed window, and
 	// PeakBefore is what Peak was before this check. Of all the callers of a
-	// store, exactly one sees Peak reach any given amount.
+	// store, exactly one sees Peak reach any given amount, here or as a [PeakWatcher].
 	Peak, PeakBefore int64
 }
 

@@ -11,7 +11,7 @@ const FixedWindow Algorithm = 2
 
 func init() {
 	define(FixedWindow, definition{
-		Traits: algorithm.Traits{Name: "fixed_window", Aligned: true},
+		Traits: algorithm.Traits{Name: "fixed_window", Aligned: true, Leasable: true},
 		view:   func(c *counter) view { return (*fixedWindow)(c) },
 	})
 }

@@ -13,7 +13,9 @@ const TokenBucket Algorithm = 1
 
 func init() {
 	define(TokenBucket, definition{
-		Traits:   algorithm.Traits{Name: "token_bucket", Option: algorithm.Burst, AppendCaveat: appendBurst},
+		Traits: algorithm.Traits{
+			Name: "token_bucket", Option: algorithm.Burst, Leasable: true, Refills: true, AppendCaveat: appendBurst,
+		},
 		view:     func(c *counter) view { return (*bucket)(c) },
 		validate: validateBurst,
 		describe: func(l Limit) string { return fmt.Sprint("burst ", l.Burst) },

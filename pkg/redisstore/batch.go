@@ -1,6 +1,7 @@
 package redisstore
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"fmt"
@@ -23,7 +24,7 @@ const controlledTTL = 3600
 //
 //	header  now (0: use TIME), validFrom, validUntil, minTTL  d d d d
 //	        mayAppend, number of specs                        B H
-//	specs   algorithm, charge, shadow, queues                 B B B B
+//	specs   algorithm, charge, purpose, shadow, queues        B B B B B
 //	        count, target, window, maxDelay, cost             d d d d d
 //	        periodEnd, at, expires, holder                    d d d d
 //	ops     index in KEYS, index of spec, last of its call    H H B
@@ -111,7 +112,7 @@ func (e *encoder) command(ctx context.Context, calls []*call, source bool) *redi
 			e.ops = binary.LittleEndian.AppendUint16(e.ops, e.indexOf(&o.spec))
 			e.ops = append(e.ops, boolByte(i == len(c.ops)-1))
 			if o.hasAccount() && !c.postsApart {
-				e.postings.add(o, len(e.ops)/opSize, e.redisTime)
+				e.postings.add(o, len(e.ops)/opSize, o.postedAt(e.redisTime))
 			}
 		}
 	}
@@ -170,13 +171,10 @@ func (e *encoder) indexOf(s *spec) uint16 {
 	}
 	limit := &s.limit
 	traits := algorithm.Of(limit.Algorithm)
-	capacity := limit.Capacity()
-	if s.halved {
-		capacity /= 2
-	}
-	target := capacity - traits.Need(limit.Count, s.cost)
+	target := cmp.Or(s.ceiling, limit.Capacity()) - traits.Need(limit.Count, s.cost)
 	queues := traits.Queues(limit.Count, s.cost)
-	e.specs = append(e.specs, byte(limit.Algorithm), byte(s.charge), boolByte(s.shadow), boolByte(queues))
+	e.specs = append(e.specs, byte(limit.Algorithm), byte(s.charge), byte(s.purpose))
+	e.specs = append(e.specs, boolByte(s.shadow), boolByte(queues))
 	e.specs = appendDoubles(e.specs, limit.Count, target, limit.Length().Microseconds(), limit.MaxDelay.Microseconds())
 	e.specs = appendDoubles(e.specs, s.cost, periodEnd, s.at, s.expires, s.holder)
 	index := uint16(len(e.specIndex) + 1)
@@ -236,6 +234,9 @@ func (e *encoder) decode(reply []byte, calls []*call) (ran bool, err error) {
 				r.PeakBefore, r.Peak = double(fields, 3), double(fields, 4)
 			} else {
 				r.Delay = time.Duration(double(fields, 3)) * time.Microsecond
+			}
+			if c.ops[i].purpose == forRequestIfRoom && !r.Allowed {
+				r.Used++ // As if it had been counted.
 			}
 			c.results = append(c.results, r)
 			reply = reply[resultSize:]

@@ -44,6 +44,13 @@ type call struct {
 	// it, unless it is unwanted, or optional and Redis is falling behind.
 	optional, unwanted atomic.Bool
 
+	// inDoubt means that it failed, and yet Redis may have run it.
+	inDoubt bool
+
+	// then, if set, takes the place of a caller that waits. It must not block, nor
+	// submit anything if the call failed.
+	then func(*call)
+
 	answered bool // the caller has the results
 	done     chan struct{}
 	timer    *time.Timer
@@ -64,6 +71,14 @@ func (s *Store) start(calls []*call, ops []op) []*call {
 	}
 	for _, c := range calls[first:] {
 		s.routes.submit(c)
+	}
+	return calls
+}
+
+// startEach submits a call for each op, since a slot in motion serves any one key.
+func (s *Store) startEach(ops []op) (calls []*call) {
+	for one := range slices.Chunk(ops, 1) {
+		calls = s.start(calls, one)
 	}
 	return calls
 }
@@ -100,6 +115,10 @@ func (c *call) tag() uint8 { return c.ops[0].tag }
 // finish hands the call back to its caller.
 func (c *call) finish(err error) {
 	c.err = err
+	if c.then != nil {
+		c.then(c)
+		return
+	}
 	c.done <- struct{}{}
 }
 

@@ -19,6 +19,16 @@ func (s *Store) Decide(ctx context.Context, checks []engine.Check) (engine.Decis
 	}
 	ops := appendOps(make([]op, 0, 4), checks)
 	asked := s.now()
+	if slices.ContainsFunc(checks, isLeased) {
+		return s.decideWithLeases(ctx, checks, ops, asked)
+	}
+	return s.decideExactly(ctx, checks, ops, asked)
+}
+
+// decideExactly takes an op for each check.
+func (s *Store) decideExactly(
+	ctx context.Context, checks []engine.Check, ops []op, asked time.Time,
+) (engine.Decision, error) {
 	d, replayed, debts := s.denials.replay(ops, asked)
 	if replayed {
 		return d, nil

@@ -34,12 +34,13 @@ func (s sheet) key(prefix string) string {
 // A periodNow is a quota's period, as of one batch.
 type periodNow struct {
 	limit engine.Limit
+	at    time.Time
 	name  string
 	left  time.Duration
 }
 
 func periodAt(limit engine.Limit, now time.Time) periodNow {
-	return periodNow{limit: limit, name: limit.PeriodName(now), left: limit.WindowEnd(now).Sub(now)}
+	return periodNow{limit: limit, at: now, name: limit.PeriodName(now), left: limit.WindowEnd(now).Sub(now)}
 }
 
 // ttl is in seconds. It allows for a tier in a later time zone, and keeps Redis from
@@ -60,6 +61,14 @@ type postings struct {
 	accounts []byte
 }
 
+// postedAt returns a time in the period whose total o changes. A lease's may be over by now.
+func (o op) postedAt(now time.Time) time.Time {
+	if o.purpose == forSpending {
+		return time.UnixMicro(o.at)
+	}
+	return now
+}
+
 func (p *postings) reset() {
 	p.sheets = p.sheets[:0]
 	p.periods = p.periods[:0]
@@ -68,7 +77,7 @@ func (p *postings) reset() {
 
 func (p *postings) add(o *op, number int, now time.Time) {
 	at := slices.IndexFunc(p.periods, func(known periodNow) bool {
-		return known.limit.Period == o.limit.Period && known.limit.Location == o.limit.Location
+		return known.limit.Period == o.limit.Period && known.limit.Location == o.limit.Location && known.at.Equal(now)
 	})
 	if at < 0 {
 		at = len(p.periods)
@@ -105,8 +114,7 @@ func (s *Store) warnOfLedgerRefusal() {
 // counter is then charged alone, and the amount is posted afterwards, as a stray.
 type stray struct {
 	op
-	amount int64
-	at     time.Time
+	at time.Time
 }
 
 const maxStrays = 1024
@@ -122,7 +130,7 @@ func (s *Store) postApart(calls []*call) {
 				continue
 			}
 			select {
-			case s.strays <- stray{op: o, amount: o.cost, at: c.at}:
+			case s.strays <- stray{op: o, at: o.postedAt(c.at)}:
 			default:
 				s.warnOfLostStray(errQueueFull)
 			}
@@ -149,7 +157,7 @@ func (s *Store) postStrays() {
 			period := periodAt(p.limit, p.at)
 			key := sheet{tag: p.tag, ledger: p.account.Ledger, period: period.name}.key(s.opts.KeyPrefix)
 			permitted, err := link.run(context.Background(), postScript, p.tag, key,
-				period.ttl(p.tag), p.account.Client, p.account.IfOpen, p.amount, p.limit.Count).Bool()
+				period.ttl(p.tag), p.account.Client, p.account.IfOpen, p.cost, p.limit.Count).Bool()
 			if err != nil {
 				s.warnOfLostStray(err)
 			} else if !permitted {

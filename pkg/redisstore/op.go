@@ -6,6 +6,7 @@ import (
 
 	"github.com/cespare/xxhash/v2"
 
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
@@ -16,6 +17,21 @@ const (
 	chargeIfOvershot = engine.ChargeNever + 1 + iota
 	// chargeForget makes the counter fresh.
 	chargeForget
+)
+
+// A purpose is what a charge is for. A fixed window keeps its count and its peak, and
+// only what was spent may raise the peak. The numbers are also in prelude.lua.
+type purpose uint8
+
+const (
+	forRequest purpose = iota
+	// forLease raises the count alone.
+	forLease
+	// forSpending tells what a lease was spent on. It raises the peak and the ledger alone.
+	forSpending
+	// forRequestIfRoom adds nothing to a full counter. A denial counted there would use up
+	// what another process's lease gives back.
+	forRequestIfRoom
 )
 
 // An op, short for operation, is a check as the script sees it: the counter
@@ -33,14 +49,15 @@ type op struct {
 // A spec is an op less its counter: the limit, the cost and how to charge it.
 // Many clients' ops have the same one, so a batch sends each distinct spec once.
 type spec struct {
-	limit  engine.Limit
-	cost   int64
-	charge engine.Charge
-	shadow bool
-	holder int64
-	// halved gives the counter room only up to half of its capacity.
-	halved bool
-	// For a refund that undoes a charge: when that was made, and when it
+	limit   engine.Limit
+	cost    int64
+	charge  engine.Charge
+	shadow  bool
+	holder  int64
+	purpose purpose
+	// ceiling, if set, gives the counter room only up to that much of its capacity.
+	ceiling int64
+	// For an op that undoes or settles a charge: when that was made, and when it
 	// ceases to count and must be left alone. Unix microseconds.
 	at, expires int64
 }
@@ -87,8 +104,18 @@ func appendOps(ops []op, checks []engine.Check) []op {
 		if c.Account != nil && c.Cost != 0 {
 			ops[len(ops)-1].account = *c.Account
 		}
+		if countsOnlyDenials(c) {
+			ops[len(ops)-1].purpose = forRequestIfRoom
+		}
 	}
 	return ops
+}
+
+// countsOnlyDenials reports whether all that c could add to a full leased counter is
+// a denied request, which changes no later answer. A larger cost may be an amount that is spent.
+func countsOnlyDenials(c *engine.Check) bool {
+	return c.Lease > 0 && c.Charge == engine.ChargeAlways && c.Cost == 1 && !c.Shadow &&
+		algorithm.Of(c.Limit.Algorithm).Aligned
 }
 
 // keyFormat follows the prefix in every key. Its number is the version of the

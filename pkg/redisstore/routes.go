@@ -75,6 +75,8 @@ func (r *routes) submit(c *call) {
 	c.finish(errClosed)
 }
 
+func (r *routes) isUp(tag uint8) bool { return r.byTag[tag].Load().status().Err == nil }
+
 // inUse returns the shards that serve a tag, by address.
 func (r *routes) inUse() []*shard {
 	var shards []*shard

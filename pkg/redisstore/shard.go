@@ -2,8 +2,10 @@ package redisstore
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
+	"net"
 	"sync"
 	"time"
 
@@ -55,25 +57,32 @@ func newShard(s *Store, addr string) *shard {
 // submit queues c, or fails it at once if the shard is down or swamped. It
 // reports false, leaving c alone, if the shard has stopped.
 func (sh *shard) submit(c *call) bool {
+	stopped, err := sh.enqueue(c)
+	if err != nil {
+		c.finish(err)
+	}
+	return !stopped
+}
+
+func (sh *shard) enqueue(c *call) (stopped bool, err error) {
 	sh.mu.Lock()
 	defer sh.mu.Unlock()
 	switch {
 	case sh.stopped:
-		return false
+		return true, nil
 	case sh.down != nil:
-		c.finish(sh.down)
+		return false, sh.down
 	case len(sh.queue) >= maxQueue:
-		c.finish(errQueueFull)
-	default:
-		sh.queue = append(sh.queue, c)
-		if len(sh.queue) == 1 {
-			select {
-			case sh.wake <- struct{}{}:
-			default:
-			}
+		return false, errQueueFull
+	}
+	sh.queue = append(sh.queue, c)
+	if len(sh.queue) == 1 {
+		select {
+		case sh.wake <- struct{}{}:
+		default:
 		}
 	}
-	return true
+	return false, nil
 }
 
 // take moves up to limit calls from the queue to calls.
@@ -168,6 +177,9 @@ func (sh *shard) send(calls []*call) error {
 				if redis.HasErrorPrefix(err, "CROSSSLOT") {
 					sh.store.sharded.Store(true)
 				}
+				for _, c := range b.calls {
+					c.inDoubt = !isRefusal(err)
+				}
 				finishAll(b.calls, unavailable(err))
 			}
 		}
@@ -251,6 +263,15 @@ func (sh *shard) receive(b batch) (ran bool, err error) {
 		return false, err
 	}
 	return sh.encoder.decode(reply, b.calls)
+}
+
+// isRefusal reports whether err shows that a script changed nothing.
+func isRefusal(err error) bool {
+	if network, ok := errors.AsType[*net.OpError](err); ok {
+		return network.Op == "dial"
+	}
+	return redis.IsOOMError(err) || redis.IsReadOnlyError(err) || redis.IsLoadingError(err) ||
+		redis.IsClusterDownError(err)
 }
 
 func finishAll(calls []*call, err error) {

@@ -56,7 +56,7 @@ func (u *unfreed) take(test func(op) bool) (taken []op) {
 func (s *Store) freeSlots() {
 	ticker := time.NewTicker(probeInterval)
 	defer ticker.Stop()
-	isUp := func(o op) bool { return s.routes.byTag[o.tag].Load().status().Err == nil }
+	isUp := func(o op) bool { return s.routes.isUp(o.tag) }
 	for {
 		select {
 		case <-ticker.C:
@@ -64,11 +64,7 @@ func (s *Store) freeSlots() {
 			return
 		}
 		for some := range slices.Chunk(s.unfreed.take(isUp), maxScriptWeight) {
-			var calls []*call
-			for one := range slices.Chunk(some, 1) { // A slot in motion serves any one key.
-				calls = s.start(calls, one)
-			}
-			for _, c := range calls {
+			for _, c := range s.startEach(some) {
 				if c.await(context.Background(), time.Time{}) != nil {
 					s.unfreed.add(c.ops...)
 				}

@@ -84,7 +84,7 @@ func (s *Store) earlyCall(c *call) *call {
 	early.divisible = true
 	early.aheadOf = c
 	for i, o := range c.ops {
-		o.halved = true
+		o.ceiling = o.limit.Capacity() / 2
 		o.shadow = false
 		o.charge = engine.ChargeIfRoom
 		early.add(o, c.indices[i])

@@ -10,6 +10,10 @@
 // pass, for one second at most. A refund or reset made through another Store
 // therefore takes up to a second to reach such a client.
 //
+// A check that has a Lease is answered from memory while its counter is busy, out of
+// units that Redis was charged for ahead of need. What is left of those goes back
+// when the lease ends, and on Close.
+//
 // When Redis cannot answer, each check's OnFailure decides. Calls then stop
 // waiting for it until a probe finds it working again.
 package redisstore
@@ -19,7 +23,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -74,6 +77,7 @@ type Store struct {
 	routes   routes
 	denials  denials
 	unfreed  unfreed
+	leases   leases
 	standby
 	// sharded means that a script may touch the keys of only one tag.
 	sharded atomic.Bool
@@ -124,16 +128,19 @@ func New(url string, opts Options) (*Store, error) {
 	s.logStray.Interval = time.Second
 	s.local = engine.NewMemory(engine.MemoryOptions{MaxCounters: opts.MaxLocalCounters, Now: opts.now})
 	s.sharded.Store(endpoint.mode == modeCluster || endpoint.proxy)
+	s.leases.init(s)
 	s.routes.init(s)
+	s.running.Go(s.leases.run)
 	s.running.Go(s.sweepDenials)
 	s.running.Go(s.postStrays)
 	s.running.Go(s.freeSlots)
 	return s, nil
 }
 
-// Close releases the connections. Later calls find the store unavailable.
+// Close gives back the leases, and releases the connections. Later calls find the store unavailable.
 func (s *Store) Close() error {
 	s.closeOnce.Do(func() {
+		s.leases.close()
 		s.payDebts(s.denials.expire(s.now().Add(maxDenialAge)))
 		close(s.closed)
 		s.routes.close()
@@ -151,19 +158,21 @@ func (s *Store) Reset(ctx context.Context, checks []engine.Check) error {
 	for i := range ops {
 		ops[i].charge = chargeForget
 		ops[i].cost = 0
+		if l := s.leases.find(ops[i].key); l != nil {
+			l.surrender(s.now())
+		}
 	}
 	defer s.denials.forget(ops)
-	var calls []*call
-	for one := range slices.Chunk(ops, 1) { // A slot in motion serves any one key.
-		calls = s.start(calls, one)
-	}
-	for _, c := range calls {
+	for _, c := range s.startEach(ops) {
 		if err := c.await(ctx, time.Time{}); err != nil {
 			return err
 		}
 	}
 	return nil
 }
+
+// Leases returns how many counters are busy enough here to have a lease.
+func (s *Store) Leases() int { return int(s.leases.size.Load()) }
 
 // A ShardStatus describes one Redis master.
 type ShardStatus struct {

@@ -41,6 +41,10 @@ type Traits struct {
 	// HasSlots means that it counts requests under way, and so is no rate. A report
 	// through any process may make room at any time.
 	HasSlots bool
+	// Leasable means that its units are all alike, so that a process can take some ahead of need.
+	Leasable bool
+	// Refills means that room comes back at the limit's rate, however much is used.
+	Refills bool
 
 	// AppendCaveat, if set, adds to "20 requests per minute" whatever could deny a
 	// client that has sent fewer.

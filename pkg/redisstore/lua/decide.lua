@@ -23,15 +23,15 @@ end
 -- nothing after expires, when that charge has ceased to count.
 local algorithms, specs = {}, {}
 for i = 1, specCount do
-  local id, charge, shadow, queues, count, target, window, maxDelay, cost, periodEnd, at, expires, holder
-  id, charge, shadow, queues, count, target, window, maxDelay, cost, periodEnd, at, expires, holder, cursor =
-    read('<BBBBddddddddd', input, cursor)
-  if expires > 0 and now >= expires then cost = 0 end
+  local id, charge, purpose, shadow, queues, count, target, window, maxDelay, cost, periodEnd, at, expires, holder
+  id, charge, purpose, shadow, queues, count, target, window, maxDelay, cost, periodEnd, at, expires, holder, cursor =
+    read('<BBBBBddddddddd', input, cursor)
   algorithms[id] = algorithms[id] or builders[id]()
   specs[i] = {
     algorithm = algorithms[id], charge = charge, shadow = shadow == 1, queues = queues == 1,
     count = count, target = target, window = window, maxDelay = maxDelay,
-    cost = cost, periodEnd = periodEnd, at = at > 0 and at, holder = holder,
+    cost = expires > 0 and now >= expires and 0 or cost, periodEnd = periodEnd, at = at > 0 and at,
+    holder = holder, purpose = purpose, spent = purpose == FOR_SPENDING and cost,
   }
 end
 
@@ -99,7 +99,12 @@ local function settle(c, spec, target, delay, apply)
       algorithm.refund(c, -cost, spec.at)
       c.changed = true
     end
-    reset = algorithm.aligned and c.stamp - now or waitFor(c, spec, 0)
+    if not algorithm.aligned then
+      reset = waitFor(c, spec, 0)
+    else
+      reset = c.stamp - now
+      if not delay and spec.charge == IF_ROOM and spec.purpose == FOR_REQUEST then algorithm.deny(c) end
+    end
     delay = 0
   end
 
@@ -129,7 +134,10 @@ if accountsInput then
   function settle(c, spec, target, delay, apply, place)
     local before = c.used
     local result = settleCounter(c, spec, target, delay, apply)
-    if accounts[place] and c.used ~= before then
+    if not accounts[place] then return result end
+    if spec.spent then
+      post(accounts[place], spec.spent, 0, spec.count, true)
+    elseif c.used ~= before then
       -- A counter that ends at another time counts another time zone's period.
       post(accounts[place], c.used - before, c.stamp == spec.periodEnd and before or 0, spec.count)
     end

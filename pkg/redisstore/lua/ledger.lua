@@ -3,9 +3,10 @@
 
 -- openLedgers returns two functions.
 --
---   post(account, moved, before, limit)   adds moved to a total, which opens at before if it is new
---   save()                                writes the totals, and returns false if Redis refused any
+--   post(account, moved, before, limit, late)   adds moved to a total, which opens at before if it is new
+--   save()                                      writes the totals, and returns false if Redis refused any
 --
+-- A late posting leaves the total's limit alone, since that may have changed.
 -- An account has the key of its hash, ttl, client and ifOpen. A refusal must not
 -- fail the script, since the counters matter more.
 local function openLedgers()
@@ -18,7 +19,7 @@ local function openLedgers()
     permitted = false
   end
 
-  local function post(account, moved, before, limit)
+  local function post(account, moved, before, limit, late)
     local name = account.key .. ' ' .. account.client
     local total = byName[name]
     if not total then
@@ -34,7 +35,7 @@ local function openLedgers()
       total.used, total.limit = before, limit
     end
     total.used = math.min(math.max(total.used + moved, 0), MOST)
-    if moved > 0 then total.limit = limit end
+    if moved > 0 and not late then total.limit = limit end
   end
 
   local function save()

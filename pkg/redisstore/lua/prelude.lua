@@ -11,6 +11,9 @@ local pack, read = struct.pack, struct.unpack
 
 local MAX_COUNT, MAX_WAIT = 2 ^ 53, 2 ^ 52
 
+-- The purposes of a charge, which op.go explains.
+local FOR_REQUEST, FOR_LEASE, FOR_SPENDING, FOR_REQUEST_IF_ROOM = 0, 1, 2, 3
+
 -- ARGV[1] is described in batch.go.
 local input = ARGV[1]
 local now, validFrom, validUntil, minTTL, mayAppend, specCount, cursor = read('<ddddBH', input)
@@ -66,7 +69,8 @@ end
 --   keep(c)                           returns how long its state matters
 --
 -- One whose state is not three numbers has decode(stored, spec) in place of load,
--- and save(c, key, expiry). One that is Aligned sets aligned. A counter has:
+-- and save(c, key, expiry). One that is Aligned sets aligned, and has deny(c), for a
+-- request that found no room. A counter has:
 --
 --   stamp, count, extra   its state, as in the Go twin
 --   spec                  the spec that it was loaded for
@@ -82,6 +86,8 @@ end
 --   periodEnd                 when the calendar period ends, for a quota
 --   cost, charge, shadow      as in engine.Check
 --   holder                    likewise
+--   purpose                   what the charge is for
+--   spent                     what a lease was spent on, even if that no longer counts
 --   target                    the most that may be used already, for the cost to have room
 --   queues                    true if it may instead wait up to maxDelay for that
 --   at                        for a refund, when the charge was made, if known

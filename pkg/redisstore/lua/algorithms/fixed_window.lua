@@ -42,18 +42,32 @@ builders[2] = function()
     }
   end
 
+  -- The peak is below the count by what leases hold, or have spent and not yet told.
   function fixedWindow.charge(c, n)
-    local count = c.count + n
-    if count > MAX_COUNT then count = MAX_COUNT end
-    c.count, c.used = count, count
-    if count > c.extra then c.extra = count end
+    local count, purpose = c.count, c.spec.purpose
+    if purpose == FOR_REQUEST_IF_ROOM and count >= c.spec.count then
+      fixedWindow.deny(c)
+      return c.stamp - now
+    end
+    if purpose ~= FOR_SPENDING then
+      count = count + n
+      if count > MAX_COUNT then count = MAX_COUNT end
+      c.count, c.used = count, count
+    end
+    local peak = c.extra
+    if purpose ~= FOR_LEASE and count > peak then c.extra = count - peak > n and peak + n or count end
     return c.stamp - now
+  end
+
+  -- A full counter has reached its peak, even if a lease that was lost never tells.
+  function fixedWindow.deny(c)
+    if c.count >= c.spec.count and c.extra < c.count then c.extra, c.changed = c.count, true end
   end
 
   function fixedWindow.refund(c, n, at)
     local count = max(0, c.count - n)
     -- A charge that is undone never counted, so it leaves no peak behind.
-    if at and c.extra == c.count then c.extra = count end
+    if at and c.extra <= c.count and c.spec.purpose ~= FOR_LEASE then c.extra = max(0, c.extra - n) end
     c.count, c.used = count, count
   end
 
