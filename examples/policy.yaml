@@ -81,4 +81,5 @@ rules:
   - name: everyone
     by: []
     limits: [100000/minute]
+    lease: 1s             # charged ahead, so that its Redis shard is not on every request's path
     hidden: true

@@ -129,6 +129,7 @@ func TestRealKongChecksTheConfig(t *testing.T) {
 	for want, entry := range map[string]kongtest.Entry{
 		"policy_file":          {"domain": "api"},
 		"exactly one":          {"policy": "a", "policy_file": "b"},
+		"of up to a minute":    {"policy": "a", "lease": "2m"},
 		"between 1 and 10000":  {"policy": "a", "redis_timeout": 0},
 		"expected redis:":      {"policy": "a", "redis_url": "localhost:6379"},
 		"expected header:NAME": {"policy": "a", "attributes": object{"a": "cookie:a"}},

@@ -13,9 +13,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"time"
 
 	"github.com/weir-limiter/weir/internal/base/version"
+	"github.com/weir-limiter/weir/internal/config/limits"
 	"github.com/weir-limiter/weir/internal/core/backend"
 	"github.com/weir-limiter/weir/pkg/descriptors"
 	"github.com/weir-limiter/weir/pkg/redisstore"
@@ -42,6 +44,7 @@ type Wiring struct {
 	Attributes   map[string]string `json:"attributes"`
 	Descriptors  [][]string        `json:"descriptors"`
 	MergeDomains bool              `json:"merge_domains"`
+	Lease        string            `json:"lease"`
 
 	// Kong has these only if the plugin was dumped with its log phase.
 	Reports bool              `json:"reports"`
@@ -51,7 +54,21 @@ type Wiring struct {
 // LoadOptions returns those for the policy. Kong has no setting to let a request
 // through when a plugin fails, so the fallback is local.
 func (w *Wiring) LoadOptions() descriptors.Options {
-	return descriptors.Options{LocalFallback: true, MergeDomains: w.MergeDomains}
+	lease, _ := limits.ParseLease(w.Lease) // The schema admits no other, and none is exact.
+	return descriptors.Options{LocalFallback: true, MergeDomains: w.MergeDomains, Lease: lease}
+}
+
+// leaseForm is the patterns of the schema's lease.
+var leaseForm = regexp.MustCompile(`^(0|\d{1,4}ms|[1-5]?\d(\.\d{1,3})?s|60s|1m)$`)
+
+const leaseForms = `a time of up to a minute, such as 1s or 500ms, or "0"`
+
+// CheckLease reports why Kong would refuse an entry's lease.
+func CheckLease(lease string) error {
+	if !leaseForm.MatchString(lease) {
+		return errors.New(leaseForms)
+	}
+	return nil
 }
 
 // Config is one plugin entry, as Kong delivers it.
@@ -106,7 +123,10 @@ func schema(moreFields string) string {
         "patterns": ["^header:[%%w_.-]+$", "^query:.", "^shared:.", "^value:."],
         "err": "expected header:NAME, query:NAME, shared:KEY or value:TEXT"}}}},
       {"descriptors": {"type": "array", "elements": {"type": "array", "len_min": 1, "elements": {"type": "string"}}}},
-      {"merge_domains": {"type": "boolean"}},%[4]s
+      {"merge_domains": {"type": "boolean"}},
+      {"lease": {"type": "string", "match_any": {
+        "patterns": ["^0$", "^%%d%%d?%%d?%%d?ms$", "^[1-5]?%%ds$", "^[1-5]?%%d%%.%%d%%d?%%d?s$", "^60s$", "^1m$"],
+        "err": %[5]q}}},%[4]s
       {"redis_url": {"type": "string", "referenceable": true, "match_any": {
         "patterns": ["^rediss?://.", "^rediss?%%+sentinel://.", "^rediss?%%+cluster://.", "^unix://."],
         "err": "expected redis://, rediss://, unix://, redis+sentinel:// or redis+cluster://"}}},
@@ -114,7 +134,7 @@ func schema(moreFields string) string {
       {"key_prefix": {"type": "string"}},
       {"replicas": {"type": "integer", "default": 1, "between": [1, %[3]d]}}
     ]}}]
-}`, Name, redisstore.DefaultTimeout.Milliseconds(), MaxSetting, moreFields)
+}`, Name, redisstore.DefaultTimeout.Milliseconds(), MaxSetting, moreFields, "expected "+leaseForms)
 }
 
 const reportFields = `

@@ -54,7 +54,7 @@ type Plugin struct {
 
 type policySource struct {
 	file, text string
-	merges     bool
+	options    descriptors.Options
 }
 
 func newPlugin(log *slog.Logger, relay relay) *Plugin {
@@ -69,6 +69,7 @@ func newPlugin(log *slog.Logger, relay relay) *Plugin {
 		Metrics: p.Metrics, Log: p.Log, MaxHold: maxHold, SlotGrace: limiter.SlotGrace,
 	})
 	p.Metrics.WatchRedis(func() map[string]bool { return backend.Up(p.stores.values()...) })
+	p.Metrics.WatchLeases(func() int { return backend.Leases(p.stores.values()...) })
 	admin.WatchOverrides(p.Metrics, p.sites)
 	return p
 }
@@ -115,7 +116,7 @@ func (p *Plugin) configure(h *Handler, config []byte) {
 		p.Log.Error("the plugin's config is not valid", "plugin_id", h.entry.EntryID, "problem", h.invalid)
 		return
 	}
-	source := policySource{h.entry.PolicyFile, h.entry.Policy, h.entry.MergeDomains}
+	source := policySource{h.entry.PolicyFile, h.entry.Policy, h.entry.LoadOptions()}
 	policy, release, _ := p.policies.acquire(source, func() (*reload.Source, func(), error) {
 		policy, stop := p.openPolicy(&h.entry)
 		return policy, stop, nil

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/weir-limiter/weir/internal/base/display"
 	"github.com/weir-limiter/weir/internal/config/rules"
@@ -34,6 +35,8 @@ type Options struct {
 	// LocalFallback makes on_store_failure default to local in descriptor
 	// files, for a gateway that cannot act on an error.
 	LocalFallback bool
+	// Lease is the default of lease, in files of both formats. Zero is exact.
+	Lease time.Duration
 	// Previous is the configuration being replaced. A domain that had rules
 	// there and now has no list of them is refused as half written, and a
 	// quota that cannot carry on from its counters gets a warning.

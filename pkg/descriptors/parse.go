@@ -29,7 +29,7 @@ func Parse(files []File, opts Options) (*Config, error) {
 		reader.Read(file.Name, file.Text)
 	}
 	for _, domain := range l.policies {
-		policy.Load(l.documents[domain], domain)
+		policy.Load(l.documents[domain], domain, opts.Lease)
 	}
 	if err := reader.Err(); err != nil {
 		return nil, err
@@ -67,6 +67,7 @@ func (l *loader) loadDocument(s yamlfile.Source, root *yaml.Node) {
 		SpareDenied:    l.opts.SpareDenied,
 		CalendarMonths: l.opts.CalendarMonths,
 		LocalFallback:  l.opts.LocalFallback,
+		Lease:          l.opts.Lease,
 		HadRules:       l.hadRules(domain.Name),
 	})
 }

@@ -52,6 +52,8 @@ func TestSchemaAgreesWithTheLoader(t *testing.T) {
 		"count: {status: 401}", "count: {status: [4XX, 500]}", "count: {status: {not: 5xx}}", "count: {status: 600}",
 		"count: {status: []}", "count: {}", "count: 401", "ban: {for: 1h}", "ban: {after: 3/10m, for: 1h}",
 		"ban: {after: 3, for: 1h}", "ban: {after: 3/m}", "ban: 1h",
+		"lease: 1s", "lease: 0", "lease: '0'", "lease: 0s", "lease: 1.5s", "lease: 1", "lease: true", "lease: [1s]",
+		"lease: -1s", "lease:",
 	} {
 		texts = append(texts, ruleHead+"limits: 1/s\n  "+line)
 	}

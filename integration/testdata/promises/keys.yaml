@@ -89,3 +89,13 @@ rules:
     limits: [5/10m, {concurrent: 2, timeout: 10m}]
     ban: {after: 3/10m, for: 1h}
   - {name: c, count: {status: {not: 5xx}}, limits: 1/s}
+---
+domain: leased
+lease: 1s
+rules:
+  - {name: a, limits: 1/s, lease: 0}
+---
+domain: leased-descriptors
+lease: 1s
+descriptors:
+  - {key: a, rate_limit: {unit: second, requests_per_unit: 1, lease: 500ms}}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"gopkg.in/yaml.v3"
 
@@ -21,7 +22,7 @@ import (
 // Keys are those of a policy's top level.
 var Keys = []string{
 	"domain", "default_tier", "on_store_failure", "headers", "reply", "ipv4_prefix", "ipv6_prefix",
-	"ignore_path_case", "ignore_path_parameters", "upstream_headers", "exempt", "assign", "rules",
+	"ignore_path_case", "ignore_path_parameters", "upstream_headers", "lease", "exempt", "assign", "rules",
 }
 
 var assignKeys = []string{"tier", "match"}
@@ -30,10 +31,13 @@ var defaultPrefixes = match.Prefixes{IPv4: 32, IPv6: 64}
 
 // A loader builds one policy.
 type loader struct {
-	// Source is the document being read. fallback and prefixes are its own.
+	// Source is the document being read. fallback, lease and prefixes are its own.
 	yamlfile.Source
 	fallback engine.Fallback
+	lease    time.Duration
 	prefixes match.Prefixes
+	// usualLease is for a document that gives none.
+	usualLease time.Duration
 
 	*Policy
 	domain       *rules.Domain
@@ -43,7 +47,8 @@ type loader struct {
 }
 
 // Load fills in a new domain from the documents of a policy, of which there is one at least.
-func Load(documents []Document, domain *rules.Domain) {
+// Those that give no lease have usualLease.
+func Load(documents []Document, domain *rules.Domain, usualLease time.Duration) {
 	mark := documents[0].Mark()
 	var parts []part
 	for _, d := range documents {
@@ -53,10 +58,11 @@ func Load(documents []Document, domain *rules.Domain) {
 		documents[0].Errorf(documents[0].Root, `the policy has no rules; expected a list under "rules"`)
 	}
 	l := &loader{
-		Policy: &Policy{tiers: map[string]string{}, attributes: map[string]bool{}, meters: map[string]bool{}},
-		domain: domain,
-		byName: map[string]*rule{},
-		byID:   map[string]*rule{},
+		Policy:     &Policy{tiers: map[string]string{}, attributes: map[string]bool{}, meters: map[string]bool{}},
+		usualLease: usualLease,
+		domain:     domain,
+		byName:     map[string]*rule{},
+		byID:       map[string]*rule{},
 	}
 	l.mentions = newMentions()
 	l.tierNames = sync.OnceValue(func() []string { return slices.Sorted(maps.Keys(l.tiers)) })
@@ -96,6 +102,7 @@ func (l *loader) each(parts []part, key string) iter.Seq[*yaml.Node] {
 		for _, p := range parts {
 			l.Source = p.Source
 			l.fallback = limits.Fallback(p.Source, p.top, engine.FallbackLocal)
+			l.lease = limits.Lease(p.Source, p.top, l.usualLease)
 			l.prefixes = l.loadPrefixes(p.top, defaultPrefixes)
 			for n := range l.Each(l.List(p.top.Get(key), key)) {
 				if !yield(n) {

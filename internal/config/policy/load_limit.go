@@ -51,16 +51,17 @@ func (l *loader) setLimits(r *rule, tier string, loaded []limit, fallback engine
 		if seen[key] > 1 {
 			c.Name += fmt.Sprintf(",%d", seen[key]) // Otherwise two limits would share a counter.
 		}
-		if c.hasSlots() {
-			rules.DetailsOf(&r.Rule).HasSlots = true
-		}
+		details := rules.DetailsOf(&r.Rule)
+		details.HasSlots = details.HasSlots || c.hasSlots()
+		details.Lease = max(details.Lease, rules.LeaseOf(&c.Check))
 	}
 }
 
 // adopt gives a limit what it takes from its rule.
 func (l *loader) adopt(r *rule, c *limit, fallback engine.Fallback) {
 	// The tier is not in the name, so a change of tier keeps what was used.
-	c.Name = rules.Escape(l.domain.Name) + "," + rules.Escape(r.id)
+	c.Name = rules.LedgerOf(l.domain.Name, r.id)
+	c.Lease = r.lease
 	if r.Shadow && c.role == rules.Enforced {
 		c.role = rules.Shadow
 	}

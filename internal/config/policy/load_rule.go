@@ -19,7 +19,7 @@ import (
 
 var ruleKeys = []string{
 	"name", "id", "match", "except", "by", "limits", "tiers", "replaces", "count", "ban",
-	"shadow", "hidden", "cost", "meter", "on_store_failure", "ipv4_prefix", "ipv6_prefix", "reply",
+	"shadow", "hidden", "cost", "meter", "on_store_failure", "lease", "ipv4_prefix", "ipv6_prefix", "reply",
 }
 
 func (l *loader) loadRules(parts []part) {
@@ -63,7 +63,6 @@ func (l *loader) loadRule(n *yaml.Node, f yamlfile.Fields) *rule {
 		prefixes: l.loadPrefixes(f, l.prefixes),
 		limits:   map[string][]limit{},
 	}
-	r.ledger = rules.LedgerOf(l.domain.Name, r.id)
 	details := rules.DetailsOf(&r.Rule)
 	details.ID = r.id
 	details.Place = r.place
@@ -87,7 +86,16 @@ func (l *loader) loadRule(n *yaml.Node, f yamlfile.Fields) *rule {
 		r.HasCost = true
 	}
 	fallback := limits.Fallback(l.Source, f, l.fallback)
+	r.lease = limits.Lease(l.Source, f, l.lease)
+	asksForLease := r.lease > 0 && f.Get("lease") != nil
+	if r.Meter != "" || f.Get("count") != nil {
+		r.lease = 0 // A request passes on what others have reported, and so must see it.
+	}
 	l.loadTiers(r, f, fallback)
+	if asksForLease && details.Lease == 0 {
+		l.Warnf(f.Get("lease"), "lease does nothing here; "+
+			"it is for quotas, sliding_window, token_bucket and fixed_window, in a rule with no meter or count")
+	}
 	l.loadBy(r, f.Get("by"))
 	details.Count = l.loadCounted(r, f.Get("count"))
 	if details.Ban = l.loadBan(r, f.Get("ban")); details.Ban != nil {

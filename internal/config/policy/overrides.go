@@ -146,8 +146,8 @@ func (m *metRule) overridingQuota(quota engine.Limit) limit {
 	}
 	quota.Location = l.Limit.Location
 	reports := rules.DetailsOf(&m.Rule).Reported
-	if at := slices.IndexFunc(reports, func(r engine.Limit) bool { return r.Period == quota.Period }); same < 0 &&
-		at >= 0 {
+	hasPeriod := func(r engine.Limit) bool { return r.Period == quota.Period }
+	if at := slices.IndexFunc(reports, hasPeriod); same < 0 && at >= 0 {
 		// Another tier's report is the only guide to this period.
 		l.reporting = max(l.reporting, reportedIfListed)
 		quota.Location = reports[at].Location

@@ -5,6 +5,7 @@ package policy
 import (
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/weir-limiter/weir/internal/config/match"
 	"github.com/weir-limiter/weir/internal/config/rules"
@@ -38,7 +39,7 @@ type rule struct {
 	rules.Rule
 	// id stands for the rule in its counters' names.
 	id       string
-	ledger   string
+	lease    time.Duration
 	place    yamlfile.Place
 	match    match.Matcher
 	except   []match.Matcher

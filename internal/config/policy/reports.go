@@ -59,7 +59,7 @@ func (u *use) account() *engine.Account {
 		return nil
 	}
 	return &engine.Account{
-		Ledger: u.rule.ledger,
+		Ledger: u.rule.blank.Name,
 		Client: shortened(u.Subject + u.qualifier),
 		IfOpen: u.reporting == reportedIfListed,
 	}

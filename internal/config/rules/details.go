@@ -8,11 +8,12 @@ import (
 	"github.com/weir-limiter/weir/internal/base/display"
 	"github.com/weir-limiter/weir/internal/config/denial"
 	"github.com/weir-limiter/weir/internal/config/yamlfile"
+	"github.com/weir-limiter/weir/internal/core/algorithm"
 	"github.com/weir-limiter/weir/pkg/engine"
 )
 
 // Details are what Weir's own packages know of a rule, beyond its exported fields. A
-// descriptor has only an ID.
+// descriptor has only an ID and a Lease.
 type Details struct {
 	// ID finds the rule's counters and its overrides.
 	ID     string
@@ -25,6 +26,16 @@ type Details struct {
 	HasSlots bool
 	// Reported are the quotas that have report, tier by tier.
 	Reported []engine.Limit
+	// Lease is zero unless one of its limits can have one.
+	Lease time.Duration
+}
+
+// LeaseOf returns a check's lease, or zero if its algorithm has none.
+func LeaseOf(c *engine.Check) time.Duration {
+	if !algorithm.Of(c.Limit.Algorithm).Leasable {
+		return 0
+	}
+	return c.Lease
 }
 
 // DetailsOf returns details that only the format that loads r may change.

@@ -61,6 +61,9 @@ func NotesOn(rule *Rule) (notes []string) {
 	if len(rule.details.Reported) > 0 {
 		notes = append(notes, "keeps usage reports")
 	}
+	if lease := rule.details.Lease; lease > 0 {
+		notes = append(notes, "lease of "+lease.String())
+	}
 	if rule.Hidden {
 		notes = append(notes, "hidden")
 	}

@@ -55,7 +55,7 @@ func SplitParts(list string) (parts []Entry) {
 	return append(parts, Entry{key, string(text)})
 }
 
-// LedgerOf returns the name under which a policy's rule keeps its reports.
+// LedgerOf returns the name under which a policy's rule keeps its reports. Its counters' names start with it.
 func LedgerOf(domain, ruleID string) string { return Escape(domain) + "," + Escape(ruleID) }
 
 // IsIdentity reports whether key tells one client from another.

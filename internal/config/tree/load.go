@@ -20,7 +20,7 @@ import (
 var Keys = append([]string{"domain", "descriptors", "count_denied", "headers", "on_store_failure"}, tuningKeys...)
 
 var (
-	tuningKeys     = append([]string{"window"}, limits.TuningKeys...)
+	tuningKeys     = append([]string{"window", "lease"}, limits.TuningKeys...)
 	descriptorKeys = []string{
 		"key", "value", "rate_limit", "descriptors", "shadow_mode", "quota_mode",
 		"detailed_metric", "value_to_metric", "share_threshold", "metadata",
@@ -41,6 +41,7 @@ const (
 // Options are those of descriptors.Options that bear on descriptor files.
 type Options struct {
 	QuotaMode, SpareDenied, CalendarMonths, LocalFallback bool
+	Lease                                                 time.Duration
 	// HadRules means that the domain has rules in the configuration being replaced.
 	HadRules bool
 }
@@ -53,10 +54,10 @@ type loader struct {
 	domain *rules.Domain
 
 	// These are the file's defaults.
-	tuning      limits.Tuning
-	window      time.Duration
-	countDenied *bool
-	onFailure   engine.Fallback
+	tuning        limits.Tuning
+	window, lease time.Duration
+	countDenied   *bool
+	onFailure     engine.Fallback
 }
 
 // Load adds a descriptor file to a domain that is new, or holds other such files.
@@ -89,6 +90,7 @@ func (l *loader) fields(n *yaml.Node, what string, known []string) yamlfile.Fiel
 
 func (l *loader) loadDefaults(top yamlfile.Fields) {
 	l.tuning = limits.LoadTuning(l.Source, top)
+	l.lease = limits.Lease(l.Source, top, l.opts.Lease)
 	usual := engine.FallbackError
 	if l.opts.LocalFallback {
 		usual = engine.FallbackLocal

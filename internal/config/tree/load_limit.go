@@ -20,7 +20,9 @@ var unitNames = []string{"second", "minute", "hour", "day", "week", "month", "ye
 func (l *loader) loadRateLimit(r *rule, n *yaml.Node) {
 	mark := l.Mark()
 	f := l.fields(yamlfile.RejoinThousands(n), "rate_limit", rateLimitKeys)
-	rules.DetailsOf(&r.Rule).ID = r.Name
+	details := rules.DetailsOf(&r.Rule)
+	details.ID = r.Name
+	lease := limits.Lease(l.Source, f, l.lease)
 	r.LimitName = l.OptionalText(f.Get("name"), "name")
 	r.unlimited = l.Boolean(f.Get("unlimited"), "unlimited")
 	l.loadReplaces(r, f.Get("replaces"))
@@ -31,6 +33,7 @@ func (l *loader) loadRateLimit(r *rule, n *yaml.Node) {
 		}
 		r.Limits = map[string][]engine.Limit{"": {}}
 		r.check = l.override.check // An override may give it a limit.
+		r.check.Lease = lease
 		return
 	}
 
@@ -53,6 +56,11 @@ func (l *loader) loadRateLimit(r *rule, n *yaml.Node) {
 		limit = l.onCalendar(limit)
 	}
 	r.check = l.checkOf(limit)
+	r.check.Lease = lease
+	details.Lease = rules.LeaseOf(&r.check)
+	if details.Lease < lease && f.Get("lease") != nil {
+		l.Warnf(f.Get("lease"), "lease does nothing here; it is for fixed_window, sliding_window and token_bucket")
+	}
 	r.Limits = map[string][]engine.Limit{"": {limit}}
 }
 
@@ -95,7 +103,7 @@ func (l *loader) loadReplaces(r *rule, list *yaml.Node) {
 }
 
 func (l *loader) checkOf(limit engine.Limit) engine.Check {
-	check := engine.Check{Name: rules.Escape(l.domain.Name), Limit: limit, OnFailure: l.onFailure}
+	check := engine.Check{Name: rules.Escape(l.domain.Name), Limit: limit, OnFailure: l.onFailure, Lease: l.lease}
 	countDenied := limit.Algorithm == usualAlgorithm && !l.opts.SpareDenied
 	if l.countDenied != nil {
 		countDenied = *l.countDenied

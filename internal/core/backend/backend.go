@@ -122,6 +122,16 @@ func Up(stores ...*Store) map[string]bool {
 	return up
 }
 
+// Leases returns how many counters of the given stores have a lease.
+func Leases(stores ...*Store) (count int) {
+	for _, s := range stores {
+		if s.redis != nil {
+			count += s.redis.Leases()
+		}
+	}
+	return count
+}
+
 // WarnOfLostQuotas logs if config has quotas that the store may forget.
 func (s *Store) WarnOfLostQuotas(config *descriptors.Config) {
 	if !hasQuota(config) {

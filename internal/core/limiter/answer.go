@@ -64,6 +64,16 @@ func (a *Answer) reset() { *a = Answer{Plan: a.Plan, Outcomes: a.Outcomes[:0], A
 // IsRefused reports a denial that is no limit's, and so has no outcomes.
 func (a *Answer) IsRefused() bool { return a.TooLong || a.Blocked != nil }
 
+// isLeased reports whether the request met a limit, and leases answered for all that it met.
+func (a *Answer) isLeased() bool {
+	for i := range a.Outcomes {
+		if !a.Outcomes[i].Result.Leased {
+			return false
+		}
+	}
+	return len(a.Outcomes) > 0
+}
+
 // block makes a the answer to a request that an override denies.
 func (a *Answer) block(by *override.Override, now time.Time) {
 	a.Blocked = by

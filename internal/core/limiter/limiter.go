@@ -112,6 +112,7 @@ func (l *Limiter) decide(ctx context.Context, store engine.Store, a *Answer) err
 	if len(rules.AfterwardsOf(&a.Plan).Rules) > 0 && !l.opts.Shadow {
 		store = slotWaiter{store, l}
 	}
+	l.watchLeasedQuotas(a)
 	if err := a.Decide(ctx, store); err != nil {
 		l.reportFailure(a, err)
 		return err

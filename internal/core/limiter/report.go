@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -49,6 +48,9 @@ func (l *Limiter) report(call *descriptors.Call, a *Answer, start time.Time) {
 		outcome = metrics.Denied
 	}
 	m.CountCall(domain, outcome)
+	if a.isLeased() {
+		m.CountLeased(domain)
+	}
 	if a.Degraded {
 		m.Degraded.WithLabelValues(domain, a.Fallback.String()).Inc()
 	}
@@ -72,6 +74,9 @@ func (l *Limiter) reportVerdict(a *Answer, v Verdict, now time.Time) {
 	log := func(message string) {
 		l.opts.Log.Info(message, "domain", domain, "rule", v.Rule.Name, "tier", a.Tier,
 			"client", display.Client(v.Subject))
+	}
+	if v.Leased {
+		counts.Leased.Add(1)
 	}
 	switch {
 	case v.Denied:
@@ -108,31 +113,6 @@ func (l *Limiter) reportBan(a *Answer, o *Outcome) {
 			"client", display.Client(o.Check.Subject), "for", rules.DetailsOf(o.Rule).Ban.For,
 			"shadow", o.Rule.Shadow || l.opts.Shadow)
 	})
-}
-
-// reportQuota accounts for what a check added to a quota.
-func (l *Limiter) reportQuota(a *Answer, o *Outcome) {
-	m := l.opts.Metrics
-	c := o.Check
-	r := &o.Result
-	domain := a.Domain.Name
-	rule := o.Rule.Name
-	// A local count would have every replica warn of the same crossing.
-	if c.Limit.Period == engine.NoPeriod || r.Degraded {
-		return
-	}
-	for _, percent := range QuotaThresholds {
-		if Reaches(r.Peak, percent, r.Limit) && !Reaches(r.PeakBefore, percent, r.Limit) {
-			m.QuotaThresholds.WithLabelValues(domain, rule, strconv.FormatInt(percent, 10)).Inc()
-			l.opts.Log.Warn("quota threshold reached", "domain", domain, "rule", rule, "tier", a.Tier,
-				"client", display.Client(c.Subject), "percent", percent, "used", r.Peak, "limit", r.Limit,
-				"period", c.Limit.Period.String())
-		}
-	}
-	charged := o.Role == rules.Report || o.Role == rules.Overage && !a.Over
-	if excess := min(c.Cost, r.Used-r.Limit); charged && excess > 0 {
-		m.QuotaOverage.WithLabelValues(domain, rule).Add(float64(excess))
-	}
 }
 
 func (l *Limiter) reportInvalid(err error) {

@@ -16,6 +16,8 @@ type Verdict struct {
 	// Over reports that one of its limits had no room, and Denied that the
 	// request was refused for that. Near is for over 80% of a limit used.
 	Over, Denied, Near bool
+	// Leased reports that leases answered for all of its limits.
+	Leased bool
 	// Percent is how full its fullest limit is, rounded down.
 	Percent int64
 }
@@ -56,6 +58,7 @@ func (v *Verdict) add(o *Outcome, allowed bool) {
 		return
 	}
 	r := &o.Result
+	v.Leased = r.Leased && (v.Leased || v.Rule == nil)
 	v.Rule = o.Rule
 	v.Subject = o.Check.Subject
 	v.Over = v.Over || !r.Allowed && o.Role != rules.Overage
@@ -71,9 +74,3 @@ func percentUsed(r *engine.Result) int64 {
 	}
 	return 100 * r.Used / r.Limit
 }
-
-// QuotaThresholds are the percentages of a quota that are warned of.
-var QuotaThresholds = [...]int64{75, 90, 100}
-
-// Reaches reports whether used is at least percent of a limit above zero.
-func Reaches(used, percent, limit int64) bool { return limit > 0 && used*100 >= limit*percent }

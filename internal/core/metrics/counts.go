@@ -30,7 +30,7 @@ type RuleKey struct{ Domain, Rule, Tier string }
 
 // RuleCounts count requests by what the rule said, whatever other rules did.
 type RuleCounts struct {
-	Allowed, Denied, ShadowDenied, NearLimit atomic.Int64
+	Allowed, Denied, ShadowDenied, NearLimit, Leased atomic.Int64
 }
 
 // MeterCounts tell whether a rule is getting its reports: of amounts, or of statuses.
@@ -50,12 +50,16 @@ func (m *MeterCounts) NoteReport() {
 // which cost less than a labelled lookup and which the status page can read.
 type Counts struct {
 	calls  table[string, [len(outcomeLabels)]atomic.Int64]
+	leased table[string, atomic.Int64]
 	rules  table[RuleKey, RuleCounts]
 	meters table[RuleKey, MeterCounts] // with no tier
 }
 
 // CountCall counts one call. The domain is "" if it is not a configured one.
 func (c *Counts) CountCall(domain string, outcome Outcome) { c.calls.get(domain)[outcome].Add(1) }
+
+// CountLeased counts a call that leases alone have answered.
+func (c *Counts) CountLeased(domain string) { c.leased.get(domain).Add(1) }
 
 // Rule returns the counters for key.
 func (c *Counts) Rule(key RuleKey) *RuleCounts { return c.rules.get(key) }
@@ -98,6 +102,10 @@ var (
 		"Requests that met a rule, by what the rule said.", []string{"domain", "rule", "tier", "result"}, nil)
 	nearLimitDesc = prometheus.NewDesc("weir_near_limit_total",
 		"Requests that a rule allowed with over 80% of a limit used.", []string{"domain", "rule", "tier"}, nil)
+	leasedCallsDesc = prometheus.NewDesc("weir_leased_requests_total",
+		"Calls that leases alone answered, with no wait for Redis.", []string{"domain"}, nil)
+	leasedDecisionsDesc = prometheus.NewDesc("weir_leased_decisions_total",
+		"Requests for which leases answered all of a rule's limits.", []string{"domain", "rule", "tier"}, nil)
 	unreportedDesc = prometheus.NewDesc("weir_meter_unreported_requests",
 		"Requests that a rule has passed since its last report.", []string{"domain", "rule"}, nil)
 )
@@ -107,6 +115,8 @@ func (c *Counts) Describe(out chan<- *prometheus.Desc) {
 	out <- callsDesc
 	out <- decisionsDesc
 	out <- nearLimitDesc
+	out <- leasedCallsDesc
+	out <- leasedDecisionsDesc
 	out <- unreportedDesc
 }
 
@@ -120,12 +130,14 @@ func (c *Counts) Collect(out chan<- prometheus.Metric) {
 		for outcome, label := range outcomeLabels {
 			count(callsDesc, &outcomes[outcome], domain, label)
 		}
+		count(leasedCallsDesc, c.leased.get(domain), domain)
 	}
 	for key, rule := range c.rules.all() {
 		count(decisionsDesc, &rule.Allowed, key.Domain, key.Rule, key.Tier, "allowed")
 		count(decisionsDesc, &rule.Denied, key.Domain, key.Rule, key.Tier, "denied")
 		count(decisionsDesc, &rule.ShadowDenied, key.Domain, key.Rule, key.Tier, "shadow_denied")
 		count(nearLimitDesc, &rule.NearLimit, key.Domain, key.Rule, key.Tier)
+		count(leasedDecisionsDesc, &rule.Leased, key.Domain, key.Rule, key.Tier)
 	}
 	for key, meter := range c.meters.all() {
 		send(out, unreportedDesc, prometheus.GaugeValue, float64(meter.Unreported.Load()), key.Domain, key.Rule)

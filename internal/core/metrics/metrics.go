@@ -110,6 +110,13 @@ func (m *Metrics) WatchRedis(upByAddr func() map[string]bool) {
 	}))
 }
 
+// WatchLeases exports, at each scrape, how many counters have a lease.
+func (m *Metrics) WatchLeases(count func() int) {
+	promauto.With(m.Registry).NewGaugeFunc(
+		prometheus.GaugeOpts{Name: "weir_leases", Help: "Counters that are busy enough here to have a lease."},
+		func() float64 { return float64(count()) })
+}
+
 // An OverrideCount is how many overrides a domain has.
 type OverrideCount struct{ Active, Orphaned int }
 

@@ -184,6 +184,7 @@ func (s *server) openStore(ctx context.Context) (err error) {
 		return err
 	}
 	s.metrics.WatchRedis(func() map[string]bool { return backend.Up(s.store) })
+	s.metrics.WatchLeases(func() int { return backend.Leases(s.store) })
 	admin.WatchOverrides(s.metrics, s.sites)
 	contact, cancel := context.WithTimeout(ctx, firstContactWait)
 	defer cancel()

@@ -7,9 +7,11 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/spf13/pflag"
 
+	"github.com/weir-limiter/weir/internal/config/limits"
 	"github.com/weir-limiter/weir/internal/envoy/tracing"
 )
 
@@ -68,6 +70,9 @@ func (s *Settings) flags() *pflag.FlagSet {
 			"with rediss for TLS (default: counters in memory)")
 	f.DurationVar(&s.Store.RedisTimeout, "redis-timeout", s.Store.RedisTimeout,
 		"after this long without an answer, Redis counts as down")
+	f.Var((*leaseValue)(&s.Load.Lease), "lease",
+		"spend busy counters from memory for up to this long, from 1ms to 1m, where the files give no lease "+
+			"(default: exact)")
 	f.StringVar(&s.Store.KeyPrefix, "key-prefix", s.Store.KeyPrefix, "`TEXT` to put before every Redis key")
 	f.IntVar(&s.Store.Replicas, "replicas", s.Store.Replicas, "while Redis is down, enforce 1/`N` of each limit here")
 	f.IntVar(&s.Store.MaxCounters, "max-counters", s.Store.MaxCounters, "keep at most `N` counters in memory")
@@ -93,6 +98,28 @@ func (s *Settings) flags() *pflag.FlagSet {
 		"export traces by OTLP over `PROTOCOL`: http or grpc; see the OTEL_EXPORTER_OTLP_ variables")
 	f.Bool("version", false, "print the version")
 	return f
+}
+
+// A leaseValue is a flag that is written as lease is in a file.
+type leaseValue time.Duration
+
+func (v *leaseValue) Type() string { return "duration" }
+
+// String gives zero in the form that pflag leaves out of the help.
+func (v *leaseValue) String() string {
+	if *v == 0 {
+		return "0"
+	}
+	return time.Duration(*v).String()
+}
+
+func (v *leaseValue) Set(text string) error {
+	lease, err := limits.ParseLease(text)
+	if err != nil {
+		return fmt.Errorf("expected %w", err)
+	}
+	*v = leaseValue(lease)
+	return nil
 }
 
 // Help returns the text for --help.

@@ -31,6 +31,7 @@ func TestBadSettings(t *testing.T) {
 		"policy.yaml":         "--config PATH",
 		"--confg x":           "unknown flag",
 		"--redis-timeout 100": "--redis-timeout",
+		"--lease 1":           "expected a time from 1ms to 1m",
 		"--replicas 0":        "expected 1 or more",
 		"--log-format xml":    "expected text or json",
 		"--tracing zipkin":    "expected http or grpc",

@@ -408,6 +408,7 @@ components:
               remaining: {$ref: "#/components/schemas/Count"}
               overage: {$ref: "#/components/schemas/Count"}
               reset_seconds: {$ref: "#/components/schemas/Count"}
+              lease_seconds: {type: number, description: "If set, used may include what other processes hold unspent."}
               cleared: {type: boolean}
 
     TopList:
@@ -466,6 +467,7 @@ components:
               allowed: {$ref: "#/components/schemas/Count"}
               denied: {$ref: "#/components/schemas/Count"}
               shadow_denied: {$ref: "#/components/schemas/Count"}
+              leased: {$ref: "#/components/schemas/Count"}
         overrides:
           type: object
           required: [active, orphaned, durable]

@@ -58,6 +58,8 @@ type RuleStatus struct {
 	Allowed      int64    `json:"allowed"`
 	Denied       int64    `json:"denied"`
 	ShadowDenied int64    `json:"shadow_denied"`
+	// Leased counts the requests for which leases answered.
+	Leased int64 `json:"leased,omitempty"`
 }
 
 func errorText(err error) string {
@@ -159,6 +161,7 @@ func (s *Server) ruleStatuses(sites []Site) []RuleStatus {
 				r.Allowed += counts.Allowed.Load()
 				r.Denied += counts.Denied.Load()
 				r.ShadowDenied += counts.ShadowDenied.Load()
+				r.Leased += counts.Leased.Load()
 			}
 			statuses = append(statuses, r)
 		}
@@ -191,6 +194,9 @@ func describeLimits(rule *descriptors.Rule) []string {
 	}
 	if len(rules.DetailsOf(rule).Reported) > 0 {
 		lines = append(lines, "keeps usage reports")
+	}
+	if lease := rules.DetailsOf(rule).Lease; lease > 0 {
+		lines = append(lines, "lease of "+lease.String())
 	}
 	if rule.HasCost {
 		lines = append(lines, fmt.Sprint("costs ", rule.Cost))

@@ -100,8 +100,14 @@ func printUsage(p printer, report inspect.Report) {
 		if c.Overage > 0 {
 			used += fmt.Sprintf(" (%d over)", c.Overage)
 		}
+		if c.LeaseSeconds > 0 {
+			used += "*"
+		}
 		p.line("%s\t%s\t%s\t%s\t%d\t%v", c.Rule, c.Client, c.Description, used, c.Remaining,
 			time.Duration(c.ResetSeconds)*time.Second)
+	}
+	if slices.ContainsFunc(report.Counters, func(c inspect.Counter) bool { return c.LeaseSeconds > 0 }) {
+		p.line("\n* Leased: this may include what other processes hold and have not spent.")
 	}
 }
 

@@ -49,6 +49,8 @@ func TestValidateKongEntries(t *testing.T) {
 
 		good + "redis: a":                    `k.yaml:7: unknown key "redis"`,
 		good + "redis_url: s3cret@host":      "k.yaml:7: redis_url is not a URL",
+		good + "lease: 2m":                   `k.yaml:7: lease is "2m"; expected a time of up to a minute`,
+		good + "lease: 0":                    `write "0" in quotes`,
 		good + "replicas: 0":                 `k.yaml:7: replicas is "0"`,
 		good + "domain: apj":                 `k.yaml:4: the policy does not fit the entry: domain: unknown`,
 		good + "attributes: {a: 'cookie:a'}": `k.yaml:7: "cookie:a" is not header:NAME`,

@@ -111,6 +111,9 @@ func printReplay(p printer, r replay.Report) {
 	p.line("Requests\t%d, from %s to %s", r.Requests, r.From.Format(time.RFC3339), r.To.Format(time.RFC3339))
 	p.line("Allowed\t%s, of which %d exempt and %d matched no rule", share(r.Allowed), r.Exempt, r.Unmatched)
 	p.line("Denied\t%s", share(r.Denied))
+	if len(r.Leased) > 0 {
+		p.line("Leased\t%s, replayed as if exact", plural(len(r.Leased), "rule"))
+	}
 	if r.Late > 0 {
 		p.line("Late\t%d, too far out of order to be decided at their own time", r.Late)
 	}

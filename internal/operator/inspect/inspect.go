@@ -108,6 +108,8 @@ type Counter struct {
 	Overage int64 `json:"overage"`
 	// ResetSeconds is the time until all of the limit is available.
 	ResetSeconds int64 `json:"reset_seconds"`
+	// LeaseSeconds, if set, means that Used may include what other processes hold unspent.
+	LeaseSeconds float64 `json:"lease_seconds,omitempty"`
 	// Cleared reports that Reset has given it a fresh start. The other fields
 	// are from before that.
 	Cleared bool `json:"cleared,omitempty"`
@@ -161,10 +163,11 @@ func read(
 			c.OnFailure = engine.FallbackError
 			checks = append(checks, c)
 			report.Counters = append(report.Counters, Counter{
-				Rule:        m.Rule.Name,
-				Client:      display.Client(c.Subject),
-				Description: description,
-				Shared:      m.Shared,
+				Rule:         m.Rule.Name,
+				Client:       display.Client(c.Subject),
+				Description:  description,
+				Shared:       m.Shared,
+				LeaseSeconds: rules.LeaseOf(&c).Seconds(),
 			})
 		}
 		if !rules.IsBan(m) {

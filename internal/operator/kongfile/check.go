@@ -41,7 +41,7 @@ type checker struct {
 
 type policyKey struct {
 	file, text string
-	merges     bool
+	options    descriptors.Options
 }
 
 // Check reports what is wrong with Weir's entries to f.Reader.
@@ -87,7 +87,7 @@ func (c *checker) checkEntry(e *Entry) (checked weirEntry, ok bool) {
 	if !mark.Clean() {
 		return checked, false
 	}
-	key := policyKey{settings.PolicyFile, settings.Policy, settings.MergeDomains}
+	key := policyKey{settings.PolicyFile, settings.Policy, settings.LoadOptions()}
 	config, seen := c.loaded[key]
 	if !seen {
 		config = c.loadPolicy(e, settings)
@@ -148,6 +148,14 @@ func readWiring(e *Entry) kong.Wiring {
 		Attributes:   readSources(e, "attributes", kong.CheckSource),
 		MergeDomains: e.Boolean(e.Config.Get("merge_domains"), "merge_domains"),
 		Meters:       readSources(e, "meters", kong.CheckMeter),
+	}
+	if n := e.Config.Get("lease"); n != nil && !IsTemplate(n) {
+		w.Lease = n.Value
+		if err := kong.CheckLease(n.Value); err != nil {
+			e.Mismatch(n, "lease", err.Error())
+		} else if n.ShortTag() != "!!str" {
+			e.Mismatch(n, "lease", `text; write "0" in quotes, or leave it out`)
+		}
 	}
 	// Kong takes either key only if the plugin has its log phase.
 	w.Reports = e.Boolean(e.Config.Get("reports"), "reports") || e.Config.Get("reports") == nil && len(w.Meters) > 0

@@ -145,7 +145,8 @@ func (im *importer) noteUnread(e *entry) {
 		}
 	}
 	if n := e.Config.Get("sync_rate"); n != nil && !strings.HasPrefix(n.Value, "-1") {
-		im.notef(e.PlaceOf(n), "sync_rate is not carried over, so every request is counted in Redis, exactly")
+		im.notef(e.PlaceOf(n), "sync_rate is not carried over, so every request is counted in Redis, exactly; "+
+			"for fewer trips, add lease: 1s to the policy")
 	}
 	for _, key := range []string{"ordering", "condition"} {
 		if n := e.Fields.Get(key); n != nil {

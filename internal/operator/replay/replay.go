@@ -41,6 +41,8 @@ type Report struct {
 	// requests in flight. No log charges either.
 	Metered    []string `json:"metered_rules,omitempty"`
 	Concurrent []string `json:"concurrent_rules,omitempty"`
+	// Leased names the rules that have a lease. They are replayed exactly.
+	Leased []string `json:"leased_rules,omitempty"`
 	// LackStatus counts the requests that a rule's count needed the status of, in vain.
 	LackStatus int64 `json:"lack_status,omitempty"`
 
@@ -124,6 +126,9 @@ func Run(ctx context.Context, opts Options, inputs []accesslog.Input) (Report, e
 	for _, rule := range opts.Domain.Rules {
 		r.rules[rule] = &RuleReport{Name: rule.Name}
 		r.report.Rules = append(r.report.Rules, r.rules[rule])
+		if rules.DetailsOf(rule).Lease > 0 {
+			r.report.Leased = append(r.report.Leased, rule.Name)
+		}
 		if rule.Meter != "" {
 			r.report.Metered = append(r.report.Metered, rule.Name)
 		}

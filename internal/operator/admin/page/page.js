@@ -99,6 +99,11 @@ function chart(rates) {
   return svg;
 }
 
+function describeLimits(rule) {
+  const leased = Math.floor(100 * rule.leased / (rule.allowed + rule.denied + rule.shadow_denied));
+  return [...rule.limits, ...rule.leased ? [`${leased}% answered from leases so far`] : []].join("\n");
+}
+
 function showRules(status) {
   const now = performance.now();
   const rules = status.rules
@@ -108,7 +113,7 @@ function showRules(status) {
     const latest = (kind) => cell(rule.rates.at(-1)?.[kind].toLocaleString(undefined, { maximumFractionDigits: 0 }) ?? "", "number");
     return row(
       element("td", "", element("strong", "", rule.title), rule.shadow ? element("span", "quiet", " shadow") : ""),
-      cell(rule.limits.join("\n"), "quiet"), latest("allowed"), latest("denied"), cell(chart(rule.rates)),
+      cell(describeLimits(rule), "quiet"), latest("allowed"), latest("denied"), cell(chart(rule.rates)),
     );
   }));
   $("filter").hidden = status.rules.length <= 20;
