@@ -33,7 +33,7 @@ func writeChart(path string, panels []panel) {
 			colour)
 		return length
 	}
-	text(12, "", "CPU microseconds a call at saturation, server plus Redis (the darker part). Less is better.")
+	text(12, "", "CPU microseconds a call from 100 clients, server plus Redis (the darker part). Less is better.")
 	for _, p := range panels {
 		y += lineHeight * 3 / 2
 		text(12, `font-weight="bold"`, p.title)

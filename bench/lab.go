@@ -27,6 +27,8 @@ const (
 	policyDomain        = "api"
 	slidingPolicyDomain = "api-sliding"
 	reportedDomain      = "api-reported"
+	// Only this one keeps the example's lease on its ceiling.
+	shippedDomain = "api-shipped"
 )
 
 // configDir writes the descriptor file once for each algorithm, and the example
@@ -51,6 +53,8 @@ func (l *lab) configDir() string {
 	policy = regexp.MustCompile(`(\d0)(/\w+|\})`).ReplaceAllString(policy, "${1}00000$2")
 	// Only logins meet a log, and none can be that long.
 	policy = regexp.MustCompile(`00000(/\w+, algorithm: sliding_log)`).ReplaceAllString(policy, "$1")
+	write(shippedDomain, policy, "")
+	policy = regexp.MustCompile(`(?m)^ *lease:.*\n`).ReplaceAllString(policy, "")
 	write(policyDomain, policy, "")
 	write(slidingPolicyDomain, regexp.MustCompile(`, burst: \d+`).ReplaceAllString(policy, ""), "")
 	write(reportedDomain, regexp.MustCompile(`(quota: \d+)/day`).ReplaceAllString(policy, "$1/year, report: true"), "")
@@ -59,11 +63,18 @@ func (l *lab) configDir() string {
 
 // weir starts the built server with default settings. With no Redis, it counts in memory.
 func (l *lab) weir(url string, servers ...*testenv.Redis) *target {
+	return l.weirWithLease("0", url, servers...)
+}
+
+// benchLease is the lease of every row that has one.
+const benchLease = "1s"
+
+func (l *lab) weirWithLease(lease, url string, servers ...*testenv.Redis) *target {
 	t := &target{name: "Weir", addr: testenv.FreeAddr(l)}
 	httpAddr, adminAddr := testenv.FreeAddr(l), testenv.FreeAddr(l)
 	p := testenv.Start(l, nil, testenv.Root("bin", "envoy-rls"),
 		"--config", l.configDir(), "--redis", url, "--grpc-addr", t.addr, "--http-addr", httpAddr,
-		"--admin-addr", adminAddr)
+		"--admin-addr", adminAddr, "--lease", lease)
 	p.AwaitListener(l, "tcp", httpAddr)
 	t.pid = p.PID()
 	t.adminAddr = adminAddr
@@ -78,6 +89,11 @@ func (l *lab) weir(url string, servers ...*testenv.Redis) *target {
 func (l *lab) weirOnRedis() (*target, *testenv.Redis) {
 	r := testenv.StartRedis(l)
 	return l.weir(r.URL(), r), r
+}
+
+func (l *lab) leasedOnRedis() *target {
+	r := testenv.StartRedis(l)
+	return l.weirWithLease(benchLease, r.URL(), r)
 }
 
 // floor starts this program again, as serveFloor.

@@ -17,7 +17,6 @@ import (
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/hpack"
-	"golang.org/x/sys/unix"
 	"google.golang.org/protobuf/encoding/protowire"
 )
 
@@ -31,6 +30,8 @@ type load struct {
 	clients int
 	// distinct visits each client once, in turn, instead of at random.
 	distinct bool
+	// zipf makes the client of each rank call in inverse proportion to it, nearly.
+	zipf bool
 
 	conns, streams int
 	// rate, if set, is calls a second. They are then sent on schedule however
@@ -137,6 +138,7 @@ type caller struct {
 	tally
 	index int
 	start time.Time
+	ranks *rand.Zipf
 
 	mu             sync.Mutex // for a paced sender
 	out            *bufio.Writer
@@ -167,6 +169,10 @@ func (c *caller) run(addr string) error {
 	c.out = bufio.NewWriterSize(conn, 1<<16)
 	c.open = map[uint32]openCall{}
 	c.window = 65535
+	if c.zipf {
+		const exponent = 1.01 // The library needs more than 1.
+		c.ranks = rand.NewZipf(rand.New(rand.NewPCG(rand.Uint64(), 0)), exponent, 1, uint64(c.clients-1))
+	}
 	c.framer = http2.NewFramer(c.out, in)
 	c.framer.SetReuseFrames()
 	c.body, c.numberAt = c.template()
@@ -202,14 +208,12 @@ func (c *caller) run(addr string) error {
 	}
 }
 
-// pace sends each call when it is due. It sleeps in the kernel, because Go's
-// timers can be a millisecond late.
+// pace sends each call when it is due.
 func (c *caller) pace() {
 	interval := time.Duration(float64(c.conns) * float64(time.Second) / c.rate)
 	due := c.start.Add(interval * time.Duration(c.index) / time.Duration(c.conns))
 	for done := false; !done; {
-		wait := unix.NsecToTimeval(max(time.Until(due), 10*time.Microsecond).Nanoseconds())
-		_, _ = unix.Select(0, nil, nil, nil, &wait) // Waking early does no harm.
+		sleepUntil(time.Now().Add(max(time.Until(due), 10*time.Microsecond)))
 		c.mu.Lock()
 		for time.Until(due) <= 0 && c.send(due) {
 			due = due.Add(interval)
@@ -229,10 +233,7 @@ func (c *caller) send(due time.Time) bool {
 	if c.done || len(c.body) > c.window {
 		return false
 	}
-	client := c.sent*c.conns + c.index
-	if !c.distinct {
-		client = rand.IntN(c.clients)
-	}
+	client := c.nextClient()
 	for digit := numberWidth - 1; digit >= 0; digit, client = digit-1, client/10 {
 		for _, at := range c.numberAt {
 			c.body[at+digit] = '0' + byte(client%10)
@@ -246,6 +247,16 @@ func (c *caller) send(due time.Time) bool {
 	c.sent++
 	c.window -= len(c.body)
 	return true
+}
+
+func (c *caller) nextClient() int {
+	switch {
+	case c.distinct:
+		return c.sent*c.conns + c.index
+	case c.zipf:
+		return int(c.ranks.Uint64())
+	}
+	return rand.IntN(c.clients)
 }
 
 func (c *caller) receive(frame http2.Frame) error {

@@ -18,26 +18,31 @@ import (
 )
 
 var (
-	others   peers
-	rounds   = flag.Int("rounds", 5, "runs of each case")
-	duration = flag.Duration("duration", 2*time.Second, "length of a run")
-	rate     = flag.Float64("rate", 0,
+	others      peers
+	otherFleets fleets
+	rounds      = flag.Int("rounds", 5, "runs of each case")
+	duration    = flag.Duration("duration", 2*time.Second, "length of a run")
+	rate        = flag.Float64("rate", 0,
 		"calls a second of the rate suite (default: half the top rate of the first peer, or of Weir)")
-	only = flag.String("suites", "saturation,single,rate,flood",
+	only = flag.String("suites", "saturation,single,leases,flood",
 		"what to measure, or all: "+strings.Join(slices.Sorted(maps.Keys(suites)), ", "))
-	chart = flag.String("chart", "", "write the saturation suite's chart to this SVG `file`")
+	chart = flag.String("chart", "", "write the leases suite's chart to this SVG `file`")
 )
 
 var suites = map[string]func(*lab){
 	"saturation": saturation, "single": single, "rate": fixedRate, "flood": flood,
 	"clients": manyClients, "cluster": cluster, "memory": memory, "redis": redisCosts,
 	"envoy": throughEnvoy, "kong": throughKong, "overrides": manyOverrides, "report": longReport,
+	"leases": busyClients, "zipf": zipfClients, "distant": distantRedis, "quiet": quietClients,
+	"shards": shardBalance, "admitted": admitted,
 }
 
 func main() {
 	flag.Var(&others, "peer",
 		"another running server, as `NAME,ADDRESS,PID,REDIS_PID`, with bench/config/descriptors.yaml loaded; "+
 			"may be repeated")
+	flag.Var(&otherFleets, "fleet",
+		"for the admitted suite, three such servers on one Redis, as `NAME,ADDRESS,ADDRESS,ADDRESS`; may be repeated")
 	flag.Parse()
 	logging.Disable()
 	defer func() {

@@ -40,12 +40,16 @@ func baseline(r *row) *row {
 	return r
 }
 
-// rows returns the peers as baselines, then each way of running Weir.
-func (w workload) rows(weir *target, l load) (rows []*row) {
+func (w workload) peerRows(l load) (rows []*row) {
 	for _, peer := range others {
 		rows = append(rows, baseline(peer.row(peer.name, l, fixedDomain, w.descriptors)))
 	}
-	rows = append(rows,
+	return rows
+}
+
+// rows returns the peers as baselines, then each way of counting exactly.
+func (w workload) rows(weir *target, l load) []*row {
+	rows := append(w.peerRows(l),
 		weir.row("Weir, fixed window", l, fixedDomain, w.descriptors),
 		weir.row("Weir, sliding window", l, slidingDomain, w.descriptors),
 		weir.row("Weir, token bucket", l, bucketDomain, w.descriptors))
@@ -61,17 +65,12 @@ func (w workload) rows(weir *target, l load) (rows []*row) {
 func saturation(l *lab) {
 	weir, _ := l.weirOnRedis()
 	floor := l.floor()
-	var panels []panel
 	for _, w := range []workload{oneLimit, threeLimits} {
 		rows := w.rows(weir, saturating())
 		compare("Saturation, "+w.title, append(rows, floor.row(floor.name, saturating(), fixedDomain, w.descriptors)),
 			cpu, redisCPU, perSecond, p99)
-		panels = append(panels, panel{w.title, rows})
 	}
 	fmt.Printf("  Weir's peak resident memory: %.0f MB\n", weir.peakMegabytes())
-	if *chart != "" {
-		writeChart(*chart, panels)
-	}
 }
 
 func single(l *lab) {
@@ -79,7 +78,7 @@ func single(l *lab) {
 	lone := saturating()
 	lone.conns, lone.streams = 1, 1
 	for _, w := range []workload{oneLimit, threeLimits} {
-		compare("One call at a time, "+w.title, w.rows(weir, lone), p50, p99)
+		compare("One call at a time, "+w.title, w.rows(weir, lone), cpu, redisCPU, p50, p99)
 	}
 }
 
@@ -161,11 +160,15 @@ func cluster(l *lab) {
 func memory(l *lab) {
 	onRedis, _ := l.weirOnRedis()
 	lines := [][]string{{"store", "peak resident MB"}}
-	for i, weir := range []*target{l.weir(""), onRedis} {
-		// Each takes three of its five, so that the local fallback remembers it too.
-		weir.measure(everyClient(5_000_000, engine.SlidingWindow.String(), "abuser=%;abuser=%;abuser=%"), false)
-		lines = append(lines, []string{[]string{"memory", "Redis"}[i], fmt.Sprintf("%.0f", weir.peakMegabytes())})
+	visit := func(name string, weir *target, domain, shape string) {
+		weir.measure(everyClient(5_000_000, domain, shape), false)
+		lines = append(lines, []string{name, fmt.Sprintf("%.0f", weir.peakMegabytes())})
 	}
+	// Each takes three of its five, so that the local fallback remembers it too.
+	const overHalf = "abuser=%;abuser=%;abuser=%"
+	visit("memory", l.weir(""), engine.SlidingWindow.String(), overHalf)
+	visit("Redis", onRedis, engine.SlidingWindow.String(), overHalf)
+	visit("Redis, each client busy enough for a lease", l.leasedOnRedis(), slidingDomain, "user=%;user=%;user=%;user=%")
 	printTable("Five million distinct clients", lines)
 }
 

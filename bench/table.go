@@ -30,6 +30,7 @@ var (
 	cpu          = column{"CPU µs", "%.1f", func(s sample) float64 { return s.cpu }}
 	redisCPU     = column{"Redis µs", "%.2f", func(s sample) float64 { return s.redisCPU }}
 	reachedRedis = column{"% to Redis", "%.2f", func(s sample) float64 { return 100 * s.reachedRedis }}
+	waited       = column{"% waited", "%.2f", func(s sample) float64 { return 100 * s.waited }}
 	perExchange  = column{"calls/trip", "%.1f", func(s sample) float64 { return s.perExchange }}
 )
 

@@ -91,12 +91,14 @@ type sample struct {
 	perSecond, p50, p99       float64
 	cpu, redisCPU             float64
 	reachedRedis, perExchange float64 // the share of calls, and calls in a round trip
+	waited                    float64 // the share of calls that waited for Redis
 }
 
 // measure runs a load, and refuses a run whose answers were not the exact ones.
 func (t *target) measure(l load, mayDeny bool) sample {
 	const sent, exchanges = "weir_redis_batch_size_sum", "weir_redis_batch_size_count"
-	sentBefore, exchangesBefore := t.metric(sent), t.metric(exchanges)
+	const leased = "weir_leased_requests_total"
+	sentBefore, exchangesBefore, leasedBefore := t.metric(sent), t.metric(exchanges), t.metric(leased)
 	server, redis := cpuTime(t.pid), cpuTime(t.redisPIDs...)
 	result := must(l.run(t.addr))
 	server = cpuTime(t.pid) - server
@@ -108,7 +110,12 @@ func (t *target) measure(l load, mayDeny bool) sample {
 	calls := float64(result.calls())
 	micros := func(d time.Duration) float64 { return d.Seconds() * 1e6 }
 	reached := t.metric(sent) - sentBefore
+	var waited float64
+	if t.metricsURL != "" && len(t.redisPIDs) > 0 {
+		waited = 1 - (t.metric(leased)-leasedBefore)/calls
+	}
 	return sample{
+		waited:       waited,
 		perSecond:    calls / result.elapsed.Seconds(),
 		p50:          micros(result.percentile(50)),
 		p99:          micros(result.percentile(99)),

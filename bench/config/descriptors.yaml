@@ -9,3 +9,5 @@ descriptors:
     rate_limit: {unit: hour, requests_per_unit: 1000000000}
   - key: abuser
     rate_limit: {unit: hour, requests_per_unit: 5}
+  - key: fleet
+    rate_limit: {unit: day, requests_per_unit: 30000}

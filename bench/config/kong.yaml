@@ -21,6 +21,14 @@ services:
         plugins:
           - name: rate-limiting
             config: {<<: *bundled, hour: 1000000, day: 1000000}
+      - paths: [/synced1]
+        plugins:
+          - name: rate-limiting
+            config: {<<: *bundled, sync_rate: 1}
+      - paths: [/synced3]
+        plugins:
+          - name: rate-limiting
+            config: {<<: *bundled, hour: 1000000, day: 1000000, sync_rate: 1}
       - paths: [/weir1]
         plugins:
           - name: weir
@@ -34,6 +42,20 @@ services:
             config:
               <<: *weir
               policy: "{domain: w3, on_store_failure: error, rules: [{name: r, by: caller, limits: [1m/minute, 1m/hour, 1m/day]}]}"
+      - paths: [/leased1]
+        plugins:
+          - name: weir
+            config:
+              <<: *weir
+              lease: 1s
+              policy: "{domain: l1, on_store_failure: error, rules: [{name: r, by: caller, limits: [1m/minute]}]}"
+      - paths: [/leased3]
+        plugins:
+          - name: weir
+            config:
+              <<: *weir
+              lease: 1s
+              policy: "{domain: l3, on_store_failure: error, rules: [{name: r, by: caller, limits: [1m/minute, 1m/hour, 1m/day]}]}"
       - paths: [/full1]
         plugins:
           - name: weir
