@@ -23,10 +23,11 @@ const controlledTTL = 3600
 // Its argument is little-endian, with d a double, H two bytes and B one:
 //
 //	header  now (0: use TIME), validFrom, validUntil, minTTL  d d d d
-//	        mayAppend, number of specs                        B H
-//	specs   algorithm, charge, purpose, shadow, queues        B B B B B
-//	        count, target, window, maxDelay, cost             d d d d d
-//	        periodEnd, at, expires, holder                    d d d d
+//	        mayAppend, isPlain, number of specs               B B H
+//	specs   algorithm                                         B
+//	        count, target, window, cost, periodEnd            d d d d d
+//	        charge, purpose, shadow, queues                   B B B B
+//	        maxDelay, at, expires, holder                     d d d d
 //	ops     index in KEYS, index of spec, last of its call    H H B
 //
 // An op has room if its counter has used at most target or, if it queues, will
@@ -47,7 +48,7 @@ type batch struct {
 }
 
 const (
-	headerSize = 4*8 + 1 + 2
+	headerSize = 4*8 + 1 + 1 + 2
 	opSize     = 2 + 2 + 1
 	timeSize   = 8
 	resultSize = 1 + 5*8
@@ -58,6 +59,9 @@ const (
 	refusedAppend = 1 << iota
 	refusedLedger
 )
+
+// fewSpecs is more than most batches have.
+const fewSpecs = 8
 
 // An encoder builds script commands. It keeps its buffers between batches.
 type encoder struct {
@@ -71,19 +75,21 @@ type encoder struct {
 	cannotPost bool
 
 	keyIndex    map[engine.Key]uint16
-	specIndex   map[spec]uint16
+	firstSpecs  []*spec
+	laterSpecs  map[spec]uint16
 	specs, ops  []byte
 	postings    postings
+	plainness   plainness
 	validUntil  time.Time
 	hasCalendar bool
 }
 
 func newEncoder(opts *Options) *encoder {
 	return &encoder{
-		prefix:    opts.KeyPrefix,
-		now:       opts.now,
-		keyIndex:  map[engine.Key]uint16{},
-		specIndex: map[spec]uint16{},
+		prefix:     opts.KeyPrefix,
+		now:        opts.now,
+		keyIndex:   map[engine.Key]uint16{},
+		laterSpecs: map[spec]uint16{},
 	}
 }
 
@@ -108,6 +114,7 @@ func (e *encoder) command(ctx context.Context, calls []*call, source bool) *redi
 				key = uint16(len(e.keyIndex) + 1)
 				e.keyIndex[o.key] = key
 			}
+			e.plainness.add(c, o, key)
 			e.ops = binary.LittleEndian.AppendUint16(e.ops, key)
 			e.ops = binary.LittleEndian.AppendUint16(e.ops, e.indexOf(&o.spec))
 			e.ops = append(e.ops, boolByte(i == len(c.ops)-1))
@@ -140,10 +147,12 @@ func (e *encoder) probe(ctx context.Context, source bool, tags ...uint8) *redis.
 
 func (e *encoder) reset() {
 	clear(e.keyIndex)
-	clear(e.specIndex)
+	e.firstSpecs = e.firstSpecs[:0]
+	clear(e.laterSpecs)
 	e.specs = e.specs[:0]
 	e.ops = e.ops[:0]
 	e.postings.reset()
+	e.plainness.reset()
 	e.hasCalendar = false
 }
 
@@ -157,7 +166,12 @@ func scriptArgs(keys int, source bool) []any {
 }
 
 func (e *encoder) indexOf(s *spec) uint16 {
-	if index, seen := e.specIndex[*s]; seen {
+	for i, first := range e.firstSpecs { // Comparing is quicker than hashing.
+		if *first == *s {
+			return uint16(i + 1)
+		}
+	}
+	if index, seen := e.laterSpecs[*s]; seen {
 		return index
 	}
 	var periodEnd int64
@@ -173,14 +187,19 @@ func (e *encoder) indexOf(s *spec) uint16 {
 	traits := algorithm.Of(limit.Algorithm)
 	target := cmp.Or(s.ceiling, limit.Capacity()) - traits.Need(limit.Count, s.cost)
 	queues := traits.Queues(limit.Count, s.cost)
-	e.specs = append(e.specs, byte(limit.Algorithm), byte(s.charge), byte(s.purpose))
-	e.specs = append(e.specs, boolByte(s.shadow), boolByte(queues))
-	e.specs = appendDoubles(e.specs, limit.Count, target, limit.Length().Microseconds(), limit.MaxDelay.Microseconds())
-	e.specs = appendDoubles(e.specs, s.cost, periodEnd, s.at, s.expires, s.holder)
-	index := uint16(len(e.specIndex) + 1)
-	e.specIndex[*s] = index
-	return index
+	e.specs = append(e.specs, byte(limit.Algorithm))
+	e.specs = appendDoubles(e.specs, limit.Count, target, limit.Length().Microseconds(), s.cost, periodEnd)
+	e.specs = append(e.specs, byte(s.charge), byte(s.purpose), boolByte(s.shadow), boolByte(queues))
+	e.specs = appendDoubles(e.specs, limit.MaxDelay.Microseconds(), s.at, s.expires, s.holder)
+	if len(e.firstSpecs) < fewSpecs {
+		e.firstSpecs = append(e.firstSpecs, s)
+	} else {
+		e.laterSpecs[*s] = e.specCount() + 1
+	}
+	return e.specCount()
 }
+
+func (e *encoder) specCount() uint16 { return uint16(len(e.firstSpecs) + len(e.laterSpecs)) }
 
 func (e *encoder) argument() []byte {
 	var now, validFrom, validUntil, ttl int64 = 0, 0, math.MaxInt64, 0
@@ -193,8 +212,8 @@ func (e *encoder) argument() []byte {
 		validUntil = e.validUntil.UnixMicro()
 	}
 	b := appendDoubles(make([]byte, 0, headerSize+len(e.specs)+len(e.ops)), now, validFrom, validUntil, ttl)
-	b = append(b, boolByte(!e.cannotAppend))
-	b = binary.LittleEndian.AppendUint16(b, uint16(len(e.specIndex)))
+	b = append(b, boolByte(!e.cannotAppend), boolByte(e.plainness.holds()))
+	b = binary.LittleEndian.AppendUint16(b, e.specCount())
 	return append(append(b, e.specs...), e.ops...)
 }
 

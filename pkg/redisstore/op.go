@@ -20,7 +20,7 @@ const (
 )
 
 // A purpose is what a charge is for. A fixed window keeps its count and its peak, and
-// only what was spent may raise the peak. The numbers are also in prelude.lua.
+// only what was spent may raise the peak. The numbers are also in builders.lua.
 type purpose uint8
 
 const (

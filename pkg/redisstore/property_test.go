@@ -91,6 +91,20 @@ func drawRequest(t *rapid.T, rules []rule) []engine.Check {
 	return checks
 }
 
+// makePlain leaves only what lets a batch try the script's short way.
+func makePlain(t *rapid.T, checks []engine.Check, rules []rule) (plain []engine.Check) {
+	for _, c := range checks {
+		c.Limit = rules[c.Name[0]-'0'][0]
+		c.Cost = proptest.Pick[int64](t, "plain cost", 1, 1, 1, 2, 17, 123_456_789)
+		c.Charge = min(c.Charge, engine.ChargeAlways)
+		c.Account = nil
+		if !slices.ContainsFunc(plain, func(other engine.Check) bool { return other.Key() == c.Key() }) {
+			plain = append(plain, c)
+		}
+	}
+	return plain
+}
+
 // drawPause often ends near the end of a period, which time zones disagree on.
 func drawPause(t *rapid.T, now time.Time, l engine.Limit) time.Duration {
 	if l.Period != engine.NoPeriod && rapid.Bool().Draw(t, "to a period's end") {
@@ -125,8 +139,12 @@ func TestLuaMemoryAndModelAgree(t *testing.T) {
 			}
 			requests := make([][]engine.Check, rapid.IntRange(1, 5).Draw(rt, "requests"))
 			calls := make([]*call, len(requests))
+			isPlain := rapid.Bool().Draw(rt, "is plain")
 			for i := range requests {
 				requests[i] = drawRequest(rt, rules)
+				if isPlain {
+					requests[i] = makePlain(rt, requests[i], rules)
+				}
 				calls[i] = &call{ops: appendOps(nil, requests[i]), done: make(chan struct{}, 1)}
 			}
 			if err := sh.send(calls); err != nil {

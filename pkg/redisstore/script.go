@@ -12,7 +12,7 @@ import (
 var luaFiles embed.FS
 
 var (
-	scriptSource = join("prelude.lua", "algorithms/*.lua", "ledger.lua", "decide.lua")
+	scriptSource = join("prelude.lua", "plain.lua", "builders.lua", "algorithms/*.lua", "ledger.lua", "decide.lua")
 	scriptSHA    = redis.NewScript(scriptSource).Hash()
 
 	postScript   = redis.NewScript(join("ledger.lua", "post.lua"))

@@ -10,8 +10,8 @@ local reply = { pack('<d', now) }
 
 if specCount == 0 then
   -- A probe. This writes nothing, yet fails on a Redis that takes no writes.
-  redis.call('MGET', unpack(KEYS))
-  redis.call('SET', KEYS[1], '', 'XX', 'PX', 1)
+  call('MGET', unpack(KEYS))
+  call('SET', KEYS[1], '', 'XX', 'PX', 1)
   return reply[1]
 end
 if now < validFrom or now >= validUntil then
@@ -19,13 +19,13 @@ if now < validFrom or now >= validUntil then
   return reply[1]
 end
 
--- prelude.lua says what a spec's fields mean. One that undoes a charge does
+-- builders.lua says what a spec's fields mean. One that undoes a charge does
 -- nothing after expires, when that charge has ceased to count.
 local algorithms, specs = {}, {}
 for i = 1, specCount do
-  local id, charge, purpose, shadow, queues, count, target, window, maxDelay, cost, periodEnd, at, expires, holder
-  id, charge, purpose, shadow, queues, count, target, window, maxDelay, cost, periodEnd, at, expires, holder, cursor =
-    read('<BBBBBddddddddd', input, cursor)
+  local id, count, target, window, cost, periodEnd, charge, purpose, shadow, queues, maxDelay, at, expires, holder
+  id, count, target, window, cost, periodEnd, charge, purpose, shadow, queues, maxDelay, at, expires, holder, cursor =
+    read('<BdddddBBBBdddd', input, cursor)
   algorithms[id] = algorithms[id] or builders[id]()
   specs[i] = {
     algorithm = algorithms[id], charge = charge, shadow = shadow == 1, queues = queues == 1,
@@ -35,11 +35,6 @@ for i = 1, specCount do
   }
 end
 
--- Most algorithms store three seven-byte numbers. Anything else found under
--- their keys counts as a fresh counter.
-local STATE, STATE_SIZE = '<I7I7I7', 21
-
-local call, keys = redis.call, KEYS
 local accountsInput = ARGV[2]
 local counterCount = accountsInput and read('<H', accountsInput) or #keys
 local stored = call('MGET', unpack(keys, 1, counterCount))
@@ -224,8 +219,7 @@ for key = 1, counterCount do
     local algorithm = c.spec.algorithm
     local keep = algorithm.keep(c)
     if c.leastKeep then keep = max(keep, c.leastKeep) end
-    -- Redis times an expiry from the start of the script, a moment before now.
-    keep = keep + 1001000
+    keep = keep + EXPIRY_MARGIN
     local seconds = (keep - keep % 1000000) / 1000000
     local expiry = secondsText[seconds]
     if not expiry then

@@ -1,96 +1,27 @@
--- The script is this file, those in algorithms/, ledger.lua and decide.lua, joined. It
--- is the twin of package engine, and a property test holds the two to the same
--- answers. Times and durations are microseconds. Lua's numbers are doubles,
+-- The script is this file, plain.lua, builders.lua, those in algorithms/, ledger.lua and
+-- decide.lua, joined. It is the twin of package engine, and a property test holds the two
+-- to the same answers. Times and durations are microseconds. Lua's numbers are doubles,
 -- so every sum and product is arranged to stay exact up to 2^53.
 --
 -- The script runs ops. An op names a counter and a spec, and a spec says what
 -- to do with it: the limit, the cost, and how that is charged.
 
-local floor, min, max = math.floor, math.min, math.max
+local call, keys = redis.call, KEYS
 local pack, read = struct.pack, struct.unpack
 
 local MAX_COUNT, MAX_WAIT = 2 ^ 53, 2 ^ 52
 
--- The purposes of a charge, which op.go explains.
-local FOR_REQUEST, FOR_LEASE, FOR_SPENDING, FOR_REQUEST_IF_ROOM = 0, 1, 2, 3
+-- Most algorithms store three seven-byte numbers. Anything else found under
+-- their keys counts as a fresh counter.
+local STATE, STATE_SIZE = '<I7I7I7', 21
+
+-- An expiry is rounded up to a second. Redis times it from the start of the script, a moment before now.
+local EXPIRY_MARGIN = 1001000
 
 -- ARGV[1] is described in batch.go.
 local input = ARGV[1]
-local now, validFrom, validUntil, minTTL, mayAppend, specCount, cursor = read('<ddddBH', input)
+local now, validFrom, validUntil, minTTL, mayAppend, isPlain, specCount, cursor = read('<ddddBBH', input)
 if now == 0 then
-  local time = redis.call('TIME')
+  local time = call('TIME')
   now = time[1] * 1000000 + time[2]
 end
-
--- append becomes 'refused' if Redis will not let a value be appended to.
-local append = mayAppend == 1 and 'allowed'
-
--- mulDiv returns the quotient and remainder of a*b/c. A quotient above 2^53
--- is approximate.
-local function mulDiv(a, b, c)
-  local product = a * b
-  if product < MAX_WAIT then
-    local rem = product % c
-    return (product - rem) / c, rem
-  end
-  -- Add up a/c once for each bit of b, doubling it as the bits go by.
-  if a < b then a, b = b, a end
-  local stepRem = math.fmod(a, c)
-  local stepQuo = (a - stepRem) / c
-  local quo, rem = 0, 0
-  while b > 0 do
-    if b % 2 == 1 then
-      b = b - 1
-      if rem >= c - stepRem then
-        quo, rem = quo + stepQuo + 1, rem - (c - stepRem)
-      else
-        quo, rem = quo + stepQuo, rem + stepRem
-      end
-    end
-    b = b / 2
-    if stepRem >= c - stepRem then
-      stepQuo, stepRem = 2 * stepQuo + 1, stepRem - (c - stepRem)
-    else
-      stepQuo, stepRem = 2 * stepQuo, 2 * stepRem
-    end
-  end
-  return quo, rem
-end
-
--- Each file in algorithms/ adds a builder here, under its engine.Algorithm's
--- number. Redis runs the whole script each time, so only those in use are built.
---
--- A builder returns a table of functions on a counter c.
---
---   load(stamp, count, extra, spec)   returns the counter, brought up to now
---   charge(c, n)                      returns the time until nothing is used again
---   refund(c, n, at)                  takes back n units; at is when they were charged, if known
---   wait(c, target)                   returns the time until used falls to target
---   keep(c)                           returns how long its state matters
---
--- One whose state is not three numbers has decode(stored, spec) in place of load,
--- and save(c, key, expiry). One that is Aligned sets aligned, and has deny(c), for a
--- request that found no room. A counter has:
---
---   stamp, count, extra   its state, as in the Go twin
---   spec                  the spec that it was loaded for
---   used                  always current
---   held                  what earlier checks of the request being decided have set aside
---   sameEnd               true if the key's expiry still suits the state
---   leastKeep             how long an earlier spec of this script needs the state kept, if any
---   changed               true if it needs writing
---
--- A spec has:
---
---   count, window, maxDelay   the limit
---   periodEnd                 when the calendar period ends, for a quota
---   cost, charge, shadow      as in engine.Check
---   holder                    likewise
---   purpose                   what the charge is for
---   spent                     what a lease was spent on, even if that no longer counts
---   target                    the most that may be used already, for the cost to have room
---   queues                    true if it may instead wait up to maxDelay for that
---   at                        for a refund, when the charge was made, if known
---
--- load and charge run for nearly every request, so they avoid calls and fields.
-local builders = {}
