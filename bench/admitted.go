@@ -69,7 +69,8 @@ func (f fleet) flood() (atOnce, inTheEnd int) {
 	client := fmt.Sprint("fleet=", time.Now().UnixNano())
 	send := func(server, calls, streams int) (tally, error) {
 		return load{
-			domain: f.domain, shape: client, clients: 1, conns: 1, streams: streams, calls: calls, duration: time.Minute,
+			domain: f.domain, shape: client, clients: 1,
+			conns: 1, streams: streams, calls: calls, duration: time.Minute,
 		}.run(f.addrs[server])
 	}
 	var tallies [3]tally

@@ -14,6 +14,7 @@ import (
 // No call is submitted while mu is held, since a call that fails may end at once.
 type lease struct {
 	table *leases
+	key   engine.Key
 
 	mu sync.Mutex
 	terms

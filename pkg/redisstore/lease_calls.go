@@ -87,10 +87,14 @@ func (l *lease) surrender(now time.Time) {
 }
 
 func (l *lease) surrenderLocked(now time.Time) []*call {
+	l.endGrantsLocked()
+	return l.settleLocked(nil, now)
+}
+
+func (l *lease) endGrantsLocked() {
 	for _, g := range l.grants {
 		g.ends = time.Time{}
 	}
-	return l.settleLocked(nil, now)
 }
 
 // settleLocked appends the calls that tell Redis what became of the grants that are

@@ -117,7 +117,7 @@ func (f *fleet) run() {
 		}
 		f.sendTraffic()
 		for _, s := range f.replicas {
-			s.leases.sweep(f.Now())
+			s.leases.sweep()
 			s.leases.inFlight.await()
 		}
 		f.checkCharged(f.greedy)
@@ -327,10 +327,10 @@ func (f *fleet) checkBound(c *simClient) {
 func (f *fleet) checkCharged(c *simClient) {
 	stamp, count := f.stored(c)
 	var since time.Time
-	switch limit := c.check.Limit; {
-	case limit.Algorithm == engine.FixedWindow:
+	switch c.check.Limit.Algorithm {
+	case engine.FixedWindow:
 		since = stamp.Add(-time.Hour)
-	case limit.Algorithm == engine.SlidingWindow:
+	case engine.SlidingWindow:
 		since = stamp.Add(simLease)
 	default:
 		return

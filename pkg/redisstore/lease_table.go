@@ -18,8 +18,6 @@ const (
 	maxLeases = 32_768
 	// sweepInterval is how long, at most, a grant that is over waits to be given back.
 	sweepInterval = 100 * time.Millisecond
-	// maxLeaseCalls keeps a sweep from filling the queue that requests share.
-	maxLeaseCalls = 4096
 )
 
 // leases are those of a store, by counter.
@@ -84,12 +82,15 @@ func (t *leases) noteCall(c *engine.Check, o *op, now time.Time) *lease {
 		return nil
 	}
 	place.Store(0)
+	if t.size.Load() >= maxLeases {
+		return nil
+	}
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.byKey[o.key] == nil && len(t.byKey) < maxLeases && !t.closed {
 		earlier := times(o.cost, busyCalls-1)
-		t.byKey[o.key] = &lease{table: t, terms: terms, demand: demand{start: now, current: earlier}}
+		t.byKey[o.key] = &lease{table: t, key: o.key, terms: terms, demand: demand{start: now, current: earlier}}
 		t.size.Store(int64(len(t.byKey)))
 	}
 	return t.byKey[o.key]
@@ -101,65 +102,66 @@ func (t *leases) run() {
 	for {
 		select {
 		case <-ticker.C:
-			t.sweep(t.store.now())
+			t.sweep()
 		case <-t.store.closed:
 			return
 		}
 	}
 }
 
-// sweep settles the grants that are over, and forgets the counters that are no longer busy.
-func (t *leases) sweep(now time.Time) {
-	var calls []*call
-	var idle []engine.Key
+func (t *leases) all() []*lease {
 	t.mu.RLock()
-	for key, l := range t.byKey {
-		if len(calls) >= maxLeaseCalls {
-			break
-		}
-		l.mu.Lock()
-		calls = l.settleLocked(calls, now)
-		if len(l.grants) == 0 && !l.asking && (l.dropped || l.demand.isOver(l.life, now)) {
-			l.dropped = true
-			idle = append(idle, key)
-		}
-		l.mu.Unlock()
-	}
-	t.mu.RUnlock()
-	t.submit(calls...)
-	if len(idle) > 0 {
-		t.forget(idle)
-	}
+	defer t.mu.RUnlock()
+	return slices.AppendSeq(make([]*lease, 0, len(t.byKey)), maps.Values(t.byKey))
 }
 
-func (t *leases) forget(keys []engine.Key) {
+// sweep settles the grants that are over, and forgets the counters that are no longer busy.
+// It sends one script's worth at a time, so that no request waits behind more.
+func (t *leases) sweep() {
+	var calls []*call
+	now := t.store.now()
+	for _, l := range t.all() {
+		l.mu.Lock()
+		calls = l.settleLocked(calls, now)
+		isIdle := len(l.grants) == 0 && !l.asking && l.demand.isOver(l.life, now)
+		l.dropped = l.dropped || isIdle
+		l.mu.Unlock()
+		if isIdle {
+			t.forget(l)
+		}
+		if len(calls) >= maxScriptWeight {
+			t.submitAndWait(calls)
+			calls = calls[:0]
+			now = t.store.now()
+		}
+	}
+	t.submitAndWait(calls)
+}
+
+func (t *leases) forget(l *lease) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for _, key := range keys {
-		delete(t.byKey, key)
+	if t.byKey[l.key] == l {
+		delete(t.byKey, l.key)
+		t.size.Store(int64(len(t.byKey)))
 	}
-	t.size.Store(int64(len(t.byKey)))
 }
 
 // close settles every lease, as far as Redis is there to hear of it.
 func (t *leases) close() {
 	t.mu.Lock()
 	t.closed = true
-	all := slices.Collect(maps.Values(t.byKey))
 	t.mu.Unlock()
-	for _, l := range all {
+	for _, l := range t.all() {
 		l.mu.Lock()
 		l.dropped = true
+		l.endGrantsLocked()
 		l.mu.Unlock()
 	}
+	t.inFlight.await() // A grant may be on its way.
+	t.sweep()
 	t.inFlight.await()
-	for some := range slices.Chunk(all, maxLeaseCalls) {
-		for _, l := range some {
-			l.surrender(t.store.now())
-		}
-		t.inFlight.await()
-	}
-	if slices.ContainsFunc(all, (*lease).hasUnreported) {
+	if slices.ContainsFunc(t.all(), (*lease).hasUnreported) {
 		t.warnOfLostSpending()
 	}
 }
@@ -191,6 +193,20 @@ func (t *leases) submit(calls ...*call) {
 	for _, c := range calls {
 		t.store.routes.submit(c)
 	}
+}
+
+func (t *leases) submitAndWait(calls []*call) {
+	var open sync.WaitGroup
+	open.Add(len(calls))
+	for _, c := range calls {
+		then := c.then
+		c.then = func(c *call) {
+			then(c)
+			open.Done()
+		}
+	}
+	t.submit(calls...)
+	open.Wait()
 }
 
 // inFlight counts calls. Unlike a WaitGroup, it may be added to while it is waited for.

@@ -58,7 +58,7 @@ func (r *leaseRig) repeat(times int, s *Store, checks ...engine.Check) (allowed,
 func (r *leaseRig) wait(d time.Duration, stores ...*Store) {
 	r.Advance(d)
 	for _, s := range stores {
-		s.leases.sweep(r.Now())
+		s.leases.sweep()
 		s.leases.inFlight.await()
 	}
 }
@@ -321,7 +321,7 @@ func TestPeaksAndTotalsCountWhatWasSpent(t *testing.T) {
 
 	// A lease that is lost must not keep the quota from being seen to run out.
 	spend(stores[0], 10)
-	stores[0].leases.forget([]engine.Key{c.Key()})
+	stores[0].leases.forget(stores[0].leases.find(c.Key()))
 	spend(stores[1], 1200)
 	r.wait(time.Second, stores...)
 	watcher.expectEachOnceUpTo(t, 2000)
@@ -410,5 +410,7 @@ func TestLeasesUnderConcurrentRequestsOnAMovingSlot(t *testing.T) {
 	}
 	testenv.Equal(t, "allowed", allowed.Load(), 6000)
 	testenv.Equal(t, "charged to the ceiling", r.charged(stores[0], ceiling), 6000)
-	testenv.Eventually(t, "the total", func() bool { return usedByClient(t, stores[0], r.Now())[quota.Subject] == 6000 })
+	testenv.Eventually(t, "the total", func() bool {
+		return usedByClient(t, stores[0], r.Now())[quota.Subject] == 6000
+	})
 }

@@ -17,9 +17,9 @@ func TestThePlainWayLeavesWhatTheRestWould(t *testing.T) {
 	clock := testenv.NewClock()
 	random := rand.New(rand.NewPCG(1, 3))
 	pick := func(values ...int64) int64 { return values[random.IntN(len(values))] }
-	// Each run reports the expiry of its last write, and whether it ended the short way.
+	// A write notes its expiry in place of setting it, and a run that ends the short way is counted.
 	const spy = "local call = function(...) if (...) == 'SET' then local a = {...} " +
-		"redis.call('SET', a[2] .. ':ex', a[5] or 'kept') end return redis.call(...) end "
+		"redis.call('MSET', a[2], a[3], a[2] .. ':ex', a[5] or 'kept') else return redis.call(...) end end "
 	source := strings.Replace(scriptSource, "local call, keys = redis.call, KEYS", spy+"local keys = KEYS", 1)
 	source = strings.Replace(source, "return decided == 1", "redis.call('INCR', 'short') return decided == 1", 1)
 	scripts := map[string]string{"a:": source, "b:": strings.Replace(source, "isPlain == 1", "false", 1)}
@@ -46,7 +46,8 @@ func TestThePlainWayLeavesWhatTheRestWould(t *testing.T) {
 				c.Limit.Location = zones[random.IntN(len(zones))]
 			}
 			c.Cost = pick(1, 1, 3, 40, 100_000)
-			clock.Advance(time.Duration(random.Float64() * float64(c.Limit.Length()*time.Duration(pick(0, 1, 30, 250))/100)))
+			longest := c.Limit.Length() / 100 * time.Duration(pick(0, 1, 30, 250))
+			clock.Advance(time.Duration(random.Float64() * float64(longest)))
 			if random.IntN(40) == 0 {
 				clock.Advance(-c.Limit.Length() / 3)
 			}
@@ -60,8 +61,8 @@ func TestThePlainWayLeavesWhatTheRestWould(t *testing.T) {
 				reply, err := r.Client.Do(t.Context(), args...).Text()
 				testenv.Must(t, err)
 				key := prefix + redisKey(c)
-				r.Client.Persist(t.Context(), key)
-				outcomes = append(outcomes, fmt.Sprintf("%q %q", reply, r.Client.MGet(t.Context(), key, key+":ex").Val()))
+				stored := r.Client.MGet(t.Context(), key, key+":ex").Val()
+				outcomes = append(outcomes, fmt.Sprintf("%q %q", reply, stored))
 			}
 			if outcomes[0] != outcomes[1] {
 				t.Fatalf("%+v at %v:\nshort %s\n long %s", c, clock.Now(), outcomes[0], outcomes[1])

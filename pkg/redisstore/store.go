@@ -130,7 +130,9 @@ func New(url string, opts Options) (*Store, error) {
 	s.sharded.Store(endpoint.mode == modeCluster || endpoint.proxy)
 	s.leases.init(s)
 	s.routes.init(s)
-	s.running.Go(s.leases.run)
+	if opts.now == nil { // A test that controls the clock says when to sweep.
+		s.running.Go(s.leases.run)
+	}
 	s.running.Go(s.sweepDenials)
 	s.running.Go(s.postStrays)
 	s.running.Go(s.freeSlots)

@@ -181,8 +181,6 @@ func (l *loader) nameTier(tier string, n *yaml.Node) {
 	l.mentions.tiers.note(tier, l.PlaceOf(n))
 }
 
-func (l *loader) isTier(name string) bool { return l.tiers[name] != "" || name == anonymousTier }
-
 func (l *loader) loadDefaultTier(parts []part) {
 	var n *yaml.Node
 	if l.Source, n = setting(parts, "default_tier"); n == nil {

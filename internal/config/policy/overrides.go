@@ -45,7 +45,7 @@ func (pl *planner) meetOverrides(call *rules.Call, plan *rules.Plan) {
 }
 
 func (p *Policy) has(tier string) bool {
-	return p.tiers[tier] != "" || tier == anonymousTier || slices.Contains(p.assigned, tier)
+	return p.isTier(tier) || slices.Contains(p.assigned, tier)
 }
 
 // An exemption is how much of the policy a request is let off.

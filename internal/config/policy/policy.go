@@ -93,6 +93,9 @@ func (p *Policy) Tiers() []string {
 	return slices.Compact(tiers)
 }
 
+// isTier reports whether a rule names the tier, or need not.
+func (p *Policy) isTier(name string) bool { return p.tiers[name] != "" || name == anonymousTier }
+
 // StatNames implements rules.Format.
 func (*Policy) StatNames(_ *rules.Call, m rules.Match, _ bool) (detailed, own string) {
 	return m.Rule.Name, m.Rule.Name
