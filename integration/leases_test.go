@@ -68,7 +68,7 @@ func TestALeasedQuotaWarnsAndReportsWhatWasSpent(t *testing.T) {
 		s := startServer(t, "--config", config, "--redis", url, patient, "--drain-delay=0")
 		testenv.Equal(t, "allowed", passes(t, s.dial(t, nil), calls, "user=alice"), calls)
 		testenv.Contains(t, s.get(t, "/metrics").body, "weir_leases 1")
-		testenv.Contains(t, send(t, "GET http://"+s.admin+"/api/status").body, "lease of 1m0s", `"leased":`)
+		testenv.Contains(t, send(t, "GET http://"+s.admin+"/api/status").body, "lease of 1 minute", `"leased":`)
 		s.Signal(syscall.SIGTERM)
 		testenv.Equal(t, "exit code", s.Wait(t), 0)
 		return s.String()
@@ -81,7 +81,7 @@ func TestALeasedQuotaWarnsAndReportsWhatWasSpent(t *testing.T) {
 	testenv.Contains(t, log, "percent=75", "percent=90")
 	testenv.Equal(t, "warnings", strings.Count(log, "quota threshold"), 2)
 	testenv.Contains(t, direct("report --csv"), `"user=alice",1800,`)
-	testenv.Contains(t, weirctl(t, "explain", "--config", config, "user=alice"), "lease of 1m0s")
+	testenv.Contains(t, weirctl(t, "explain", "--config", config, "user=alice"), "lease of 1 minute")
 }
 
 func TestKongLeases(t *testing.T) {

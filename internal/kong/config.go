@@ -59,9 +59,9 @@ func (w *Wiring) LoadOptions() descriptors.Options {
 }
 
 // leaseForm is the patterns of the schema's lease.
-var leaseForm = regexp.MustCompile(`^(0|\d{1,4}ms|[1-5]?\d(\.\d{1,3})?s|60s|1m)$`)
+var leaseForm = regexp.MustCompile(`^(0|[1-5]?\d{1,4}ms|60000ms|[1-5]?\d(\.\d{1,3})?s|60s|1m)$`)
 
-const leaseForms = `a time of up to a minute, such as 1s or 500ms, or "0"`
+const leaseForms = `a time of up to a minute, written like 1s or 500ms, or "0"`
 
 // CheckLease reports why Kong would refuse an entry's lease.
 func CheckLease(lease string) error {
@@ -125,7 +125,8 @@ func schema(moreFields string) string {
       {"descriptors": {"type": "array", "elements": {"type": "array", "len_min": 1, "elements": {"type": "string"}}}},
       {"merge_domains": {"type": "boolean"}},
       {"lease": {"type": "string", "match_any": {
-        "patterns": ["^0$", "^%%d%%d?%%d?%%d?ms$", "^[1-5]?%%ds$", "^[1-5]?%%d%%.%%d%%d?%%d?s$", "^60s$", "^1m$"],
+        "patterns": ["^0$", "^[1-5]?%%d%%d?%%d?%%d?ms$", "^[1-5]?%%ds$", "^[1-5]?%%d%%.%%d%%d?%%d?s$",
+          "^60000ms$", "^60s$", "^1m$"],
         "err": %[5]q}}},%[4]s
       {"redis_url": {"type": "string", "referenceable": true, "match_any": {
         "patterns": ["^rediss?://.", "^rediss?%%+sentinel://.", "^rediss?%%+cluster://.", "^unix://."],

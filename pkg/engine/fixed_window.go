@@ -11,7 +11,7 @@ const FixedWindow Algorithm = 2
 
 func init() {
 	define(FixedWindow, definition{
-		Traits: algorithm.Traits{Name: "fixed_window", Aligned: true, Leasable: true},
+		Traits: algorithm.Traits{Name: "fixed_window", Aligned: true, LeasedFrom: 144},
 		view:   func(c *counter) view { return (*fixedWindow)(c) },
 	})
 }

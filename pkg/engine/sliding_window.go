@@ -10,7 +10,7 @@ const SlidingWindow Algorithm = 0
 
 func init() {
 	define(SlidingWindow, definition{
-		Traits: algorithm.Traits{Name: "sliding_window", Leasable: true},
+		Traits: algorithm.Traits{Name: "sliding_window", LeasedFrom: 144},
 		view:   func(c *counter) view { return (*slidingWindow)(c) },
 	})
 }

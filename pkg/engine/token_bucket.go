@@ -14,7 +14,7 @@ const TokenBucket Algorithm = 1
 func init() {
 	define(TokenBucket, definition{
 		Traits: algorithm.Traits{
-			Name: "token_bucket", Option: algorithm.Burst, Leasable: true, Refills: true, AppendCaveat: appendBurst,
+			Name: "token_bucket", Option: algorithm.Burst, LeasedFrom: 90, Refills: true, AppendCaveat: appendBurst,
 		},
 		view:     func(c *counter) view { return (*bucket)(c) },
 		validate: validateBurst,

@@ -77,7 +77,7 @@ func (sh *shard) setUp() {
 	sh.down = nil
 	sh.mu.Unlock()
 	if wasDown {
-		sh.store.opts.Logger.Warn("Redis is back; limits are exact again", "redis", sh.addr)
+		sh.store.opts.Logger.Warn("Redis is back; on_store_failure no longer applies", "redis", sh.addr)
 	} else {
 		sh.store.opts.Logger.Info("connected to Redis", "redis", sh.addr)
 	}

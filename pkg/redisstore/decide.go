@@ -19,7 +19,7 @@ func (s *Store) Decide(ctx context.Context, checks []engine.Check) (engine.Decis
 	}
 	ops := appendOps(make([]op, 0, 4), checks)
 	asked := s.now()
-	if slices.ContainsFunc(checks, isLeased) {
+	if s.mayMeetLeases(checks) {
 		return s.decideWithLeases(ctx, checks, ops, asked)
 	}
 	return s.decideExactly(ctx, checks, ops, asked)

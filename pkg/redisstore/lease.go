@@ -42,15 +42,8 @@ type terms struct {
 	life time.Duration
 }
 
-// livesPerWindow bounds how far a grant moves a rate's requests from when they were charged.
-const livesPerWindow = 10
-
 func termsOf(c *engine.Check, o *op) terms {
-	t := terms{limit: o.limit, account: o.account, life: c.Lease}
-	if !algorithm.Of(o.limit.Algorithm).Aligned {
-		t.life = min(t.life, o.limit.Window/livesPerWindow)
-	}
-	return t
+	return terms{limit: o.limit, account: o.account, life: lifeOf(c)}
 }
 
 // A sighting is a result from Redis.
@@ -89,14 +82,15 @@ func (g *grant) isLive(now time.Time) bool {
 // reserve sets a check's cost aside, or returns nil. Redis must then find the counter as
 // the check would without leases, so what is held goes back ahead of it.
 func (l *lease) reserve(c *engine.Check, o *op, now time.Time) *grant {
-	if !o.spends() {
+	t := termsOf(c, o)
+	if !o.spends() || t.life == 0 {
 		if o.cost != 0 {
 			l.surrender(now)
 		}
 		return nil
 	}
 	l.mu.Lock()
-	if t := termsOf(c, o); t != l.terms {
+	if t != l.terms {
 		l.terms = t
 		l.demand = demand{}
 	} else if g := l.grantForLocked(o.cost, now); g != nil {
@@ -141,7 +135,7 @@ func (l *lease) conclude(g *grant, c *engine.Check, o *op, spend bool, now time.
 		Leased:     true,
 		Limit:      o.limit.Capacity(),
 		Used:       min(l.used, o.limit.Capacity()),
-		Reset:      max(0, l.seen.Reset-age),
+		Reset:      resetWithout(l.seen.Used-l.used, l.seen.Reset-age, o.limit),
 		Peak:       l.seen.Peak,
 		PeakBefore: l.seen.Peak,
 	}
@@ -151,6 +145,15 @@ func (l *lease) conclude(g *grant, c *engine.Check, o *op, spend bool, now time.
 		l.table.submit(renewal)
 	}
 	return r, at
+}
+
+// resetWithout returns when a counter would be fresh if it were not charged for what is held.
+// That makes little difference to a window.
+func resetWithout(held int64, reset time.Duration, limit engine.Limit) time.Duration {
+	if held > 0 && algorithm.Of(limit.Algorithm).Refills {
+		reset -= time.Duration(min(float64(held)*float64(limit.Window)/float64(limit.Count), float64(reset)))
+	}
+	return max(0, reset)
 }
 
 func (l *lease) noteSpentLocked(cost int64, now time.Time) {
@@ -164,7 +167,9 @@ func (l *lease) noteExact(c *engine.Check, o *op, r *engine.Result, spent bool, 
 	l.mu.Lock()
 	seen := sighting{Result: *r, at: at, heard: now}
 	if r.Allowed {
-		r.Used = max(0, r.Used-l.heldLocked(at))
+		held := min(r.Used, l.heldLocked(at))
+		r.Used -= held
+		r.Reset = resetWithout(held, r.Reset, o.limit)
 	}
 	if spent && termsOf(c, o) == l.terms {
 		l.seeLocked(seen)

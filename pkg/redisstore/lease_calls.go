@@ -74,8 +74,8 @@ func (l *lease) granted(g *grant, c *call) {
 		return
 	}
 	l.seeLocked(sighting{Result: r, at: c.at, heard: now})
-	r.Used = l.used
-	s.rememberLocally([]engine.Check{g.check}, c.ops, []engine.Result{r}, now)
+	// What is held counts as used there, since it will be spent before the fallback is asked.
+	s.rememberLocally([]engine.Check{g.check}, c.ops, c.results, now)
 }
 
 // surrender ends the grants at once.

@@ -2,6 +2,7 @@ package redisstore
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/weir-limiter/weir/internal/core/algorithm"
@@ -14,10 +15,18 @@ import (
 // maxLeasedBytes bounds the text that a lease keeps, since clients choose some of it.
 const maxLeasedBytes = 512
 
-func isLeased(c engine.Check) bool {
-	return c.Lease > 0 && algorithm.Of(c.Limit.Algorithm).Leasable && len(c.Subject)+len(c.Name) <= maxLeasedBytes &&
-		// Such a total may open at any time, with what its counter then holds.
-		(c.Account == nil || !c.Account.IfOpen)
+// lifeOf returns how long a check's grants last, or zero if it can have none.
+func lifeOf(c *engine.Check) time.Duration {
+	mayOpen := c.Account != nil && c.Account.IfOpen // Its total would open with what the counter holds.
+	if c.Lease <= 0 || mayOpen || len(c.Subject)+len(c.Name) > maxLeasedBytes {
+		return 0
+	}
+	return algorithm.Of(c.Limit.Algorithm).LeaseLife(c.Lease, c.Limit.Window, c.Limit.Capacity())
+}
+
+// mayMeetLeases includes a check that has no lease, since its counter may have one from before.
+func (s *Store) mayMeetLeases(checks []engine.Check) bool {
+	return s.Leases() > 0 || slices.ContainsFunc(checks, func(c engine.Check) bool { return c.Lease > 0 })
 }
 
 // spends reports whether o is of the kind that a lease can pay for.
@@ -37,10 +46,7 @@ func (s *Store) decideWithLeases(
 	claims := make([]claim, 0, 4)
 	covered := 0
 	for i := range checks {
-		var c claim
-		if isLeased(checks[i]) {
-			c.lease = s.leases.find(ops[i].key)
-		}
+		c := claim{lease: s.leases.find(ops[i].key)}
 		if c.lease != nil {
 			c.grant = c.lease.reserve(&checks[i], &ops[i], now)
 		}
@@ -65,7 +71,7 @@ func (s *Store) decideWithLeases(
 			if d.At.IsZero() {
 				d.At = at
 			}
-		case err == nil && isLeased(*check) && !d.Results[i].Degraded:
+		case err == nil && !d.Results[i].Degraded:
 			s.noteExact(c.lease, check, o, &d.Results[i], d, now)
 		}
 	}
@@ -105,7 +111,7 @@ func (s *Store) decideUncovered(
 
 // noteExact takes in Redis's result for a check, and corrects it for what l, if any, still holds.
 func (s *Store) noteExact(l *lease, check *engine.Check, o *op, r *engine.Result, d engine.Decision, now time.Time) {
-	spent := o.spends() && r.Allowed && (d.Allowed || o.isUnconditional())
+	spent := lifeOf(check) > 0 && o.spends() && r.Allowed && (d.Allowed || o.isUnconditional())
 	if l == nil && spent {
 		l = s.leases.noteCall(check, o, now)
 	}

@@ -90,7 +90,9 @@ func (t *leases) noteCall(c *engine.Check, o *op, now time.Time) *lease {
 	defer t.mu.Unlock()
 	if t.byKey[o.key] == nil && len(t.byKey) < maxLeases && !t.closed {
 		earlier := times(o.cost, busyCalls-1)
-		t.byKey[o.key] = &lease{table: t, key: o.key, terms: terms, demand: demand{start: now, current: earlier}}
+		t.byKey[o.key] = &lease{
+			table: t, key: o.key, terms: terms, demand: demand{start: now, current: earlier}, unrecorded: earlier,
+		}
 		t.size.Store(int64(len(t.byKey)))
 	}
 	return t.byKey[o.key]

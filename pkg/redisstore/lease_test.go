@@ -66,9 +66,15 @@ func (r *leaseRig) wait(d time.Duration, stores ...*Store) {
 // charged returns what Redis counts, leases included.
 func (r *leaseRig) charged(s *Store, c engine.Check) int64 {
 	r.Helper()
-	c.Lease = 0
-	return used(r, s, c)
+	c.Cost = 0
+	checks := []engine.Check{c}
+	testenv.Eventually(r, "Redis to be up", func() bool { return s.routes.isUp(0) })
+	d, err := s.decideExactly(r.Context(), checks, appendOps(nil, checks), r.Now())
+	testenv.Must(r, err)
+	return d.Results[0].Used
 }
+
+func opOf(c engine.Check) op { return appendOps(nil, []engine.Check{c})[0] }
 
 func leased(c engine.Check) engine.Check {
 	c.Lease = time.Second
@@ -81,13 +87,16 @@ func TestABusyCounterIsChargedAheadAndGivenBack(t *testing.T) {
 		s := r.process()
 		c := leased(hourly(a, "alice", 10_000))
 		c.Limit.Window = 300 * 24 * time.Hour
-		if !algorithm.Of(a).Leasable {
+		if algorithm.Of(a).LeasedFrom == 0 {
 			_, fromLeases := r.repeat(20, s, c)
 			testenv.Equal(t, fmt.Sprint("requests leased under ", a), fromLeases, 0)
 			continue
 		}
 		for sent := int64(1); sent <= 200; sent++ {
 			result := r.ask(s, c).Results[0]
+			if refill := c.Limit.Window / 10_000 * time.Duration(sent); a == engine.TokenBucket {
+				testenv.Equal(t, "reset", result.Reset.Round(time.Second), refill)
+			}
 			if result.Leased != (sent > busyCalls) || result.Used != sent || r.charged(s, c) < sent {
 				t.Fatalf("%v, request %d: %+v, with %d charged", a, sent, result, r.charged(s, c))
 			}
@@ -230,11 +239,61 @@ func TestOneProcessAnswersAsIfExact(t *testing.T) {
 func TestALoweredLimitAppliesAtOnce(t *testing.T) {
 	r := newLeaseRig(t)
 	s := r.process()
-	c := leased(hourly(engine.FixedWindow, "alice", 1e6))
-	r.repeat(100, s, c)
-	c.Limit.Count = 110
-	allowed, _ := r.repeat(100, s, c)
-	testenv.Equal(t, "allowed", allowed, 10)
+	for _, lease := range []time.Duration{time.Second, 0} {
+		c := leased(hourly(engine.FixedWindow, fmt.Sprint("now leased for ", lease), 1e6))
+		r.repeat(200, s, c)
+		c.Limit.Count = 210
+		c.Lease = lease
+		allowed, _ := r.repeat(100, s, c)
+		testenv.Equal(t, "allowed when "+c.Subject, allowed, 10)
+	}
+}
+
+func TestTheLeastLimitsThatAreLeased(t *testing.T) {
+	r := newLeaseRig(t)
+	s := r.process()
+	for _, a := range storetest.Algorithms {
+		least := algorithm.Of(a).LeasedFrom
+		if least == 0 {
+			continue
+		}
+		fromLeases := 0
+		c := leased(hourly(a, "alice", least))
+		if a == engine.TokenBucket {
+			c.Limit.Count, c.Limit.Burst, c.Limit.Window = 1e6, least, 10*time.Second
+		}
+		for range least {
+			r.Advance(time.Millisecond)
+			fromLeases += int(boolByte(r.ask(s, c).Results[0].Leased))
+		}
+		if fromLeases == 0 {
+			t.Errorf("%v took no lease", c.Limit)
+		}
+	}
+}
+
+func TestAReturnAfterAResetErasesNoLaterUse(t *testing.T) {
+	r := newLeaseRig(t)
+	holder, other := r.process(), r.process()
+	for _, a := range []engine.Algorithm{engine.FixedWindow, engine.SlidingWindow} {
+		c := leased(hourly(a, "alice", 1e6))
+		r.repeat(300, holder, c)
+		r.Advance(time.Millisecond)
+		testenv.Must(t, other.Reset(t.Context(), []engine.Check{c}))
+		r.repeat(3, other, c)
+		r.wait(time.Second, holder)
+		testenv.Equal(t, fmt.Sprint("charged under ", a), r.charged(other, c), 3)
+	}
+}
+
+func TestTheLocalFallbackCountsWhatALeaseSpent(t *testing.T) {
+	r := newLeaseRig(t)
+	s := r.process()
+	c := leased(hourly(engine.FixedWindow, "alice", 2000))
+	before, _ := r.repeat(1200, s, c)
+	r.redis.Kill()
+	after, _ := r.repeat(1000, s, c)
+	testenv.Equal(t, "allowed", before+after, 2000)
 }
 
 func TestCountedDenialsDoNotUseUpWhatALeaseGivesBack(t *testing.T) {
@@ -327,6 +386,42 @@ func TestPeaksAndTotalsCountWhatWasSpent(t *testing.T) {
 	watcher.expectEachOnceUpTo(t, 2000)
 }
 
+func TestLeasesUnderALargerLimitSetOffNoWarning(t *testing.T) {
+	r := newLeaseRig(t)
+	holder, other := r.process(), r.process()
+	watcher := &peaks{reached: map[int64]int{}}
+	c := leased(reportedQuota("alice", 1e6))
+	c.Watcher = watcher
+	spent := 0
+	for _, s := range []*Store{holder, other} {
+		for range 300 {
+			d := r.ask(s, c)
+			spent += int(boolByte(d.Allowed))
+			watcher.PeakRose(c, d.Results[0])
+		}
+		c.Limit.Count = r.charged(s, c) + 50
+	}
+	r.wait(time.Second, holder, other)
+	testenv.Equal(t, "spent", spent, 350)
+	watcher.expectEachOnceUpTo(t, spent)
+}
+
+func TestARefundMayOvertakeTheReportOfWhatWasSpent(t *testing.T) {
+	r := newLeaseRig(t)
+	holder, other := r.process(), r.process()
+	c := leased(reportedQuota("alice", 1e6))
+	refund := c
+	refund.Cost = -590
+	r.repeat(600, holder, c)
+	r.ask(other, refund)
+	r.repeat(3, other, c)
+	testenv.Equal(t, "total meanwhile", usedByClient(t, other, r.Now())["alice"], 3)
+	stored := r.redis.Do(t, "hget", sheet{ledger: "plan", period: "2026", tag: opOf(c).tag}.key(""), "alice")
+	testenv.Equal(t, "stored meanwhile", fmt.Sprintf("%x", stored), "03000000000000"+"40420f00000000"+"4a020000000000")
+	r.wait(time.Second, holder)
+	testenv.Equal(t, "total", usedByClient(t, other, r.Now())["alice"], 13)
+}
+
 func TestSpendingIsReportedInItsOwnPeriod(t *testing.T) {
 	r := newLeaseRig(t)
 	s := r.process()
@@ -397,7 +492,7 @@ func TestLeasesUnderConcurrentRequestsOnAMovingSlot(t *testing.T) {
 		callers.Wait()
 	}
 	flood(100)
-	slot := slotOf(int(appendOps(nil, []engine.Check{quota})[0].tag))
+	slot := slotOf(int(opOf(quota).tag))
 	cluster.MoveSlot(t, slot, cluster.Masters[0], cluster.Masters[2], func() { flood(100) })
 	flood(500)
 	for _, s := range stores {

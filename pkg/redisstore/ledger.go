@@ -157,7 +157,8 @@ func (s *Store) postStrays() {
 			period := periodAt(p.limit, p.at)
 			key := sheet{tag: p.tag, ledger: p.account.Ledger, period: period.name}.key(s.opts.KeyPrefix)
 			permitted, err := link.run(context.Background(), postScript, p.tag, key,
-				period.ttl(p.tag), p.account.Client, p.account.IfOpen, p.cost, p.limit.Count).Bool()
+				period.ttl(p.tag), p.account.Client, p.account.IfOpen, p.cost, p.limit.Count, p.purpose == forSpending,
+			).Bool()
 			if err != nil {
 				s.warnOfLostStray(err)
 			} else if !permitted {
@@ -232,9 +233,9 @@ func (l *link) readSheet(ctx context.Context, s sheet) (map[string]engine.Total,
 // decodeTotal takes a value of the wrong size for nothing used.
 func decodeTotal(client, value string) engine.Total {
 	const size = 7
-	if len(value) != 2*size {
+	if len(value) != 2*size && len(value) != 3*size {
 		return engine.Total{}
 	}
 	number := func(text string) int64 { return int64(binary.LittleEndian.Uint64([]byte(text + "\x00"))) }
-	return engine.Total{Client: client, Used: number(value[:size]), Limit: number(value[size:])}
+	return engine.Total{Client: client, Used: number(value[:size]), Limit: number(value[size : 2*size])}
 }

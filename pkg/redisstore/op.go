@@ -114,7 +114,7 @@ func appendOps(ops []op, checks []engine.Check) []op {
 // countsOnlyDenials reports whether all that c could add to a full leased counter is
 // a denied request, which changes no later answer. A larger cost may be an amount that is spent.
 func countsOnlyDenials(c *engine.Check) bool {
-	return c.Lease > 0 && c.Charge == engine.ChargeAlways && c.Cost == 1 && !c.Shadow && c.Account == nil &&
+	return lifeOf(c) > 0 && c.Charge == engine.ChargeAlways && c.Cost == 1 && !c.Shadow && c.Account == nil &&
 		algorithm.Of(c.Limit.Algorithm).Aligned
 }
 

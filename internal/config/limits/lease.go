@@ -16,6 +16,10 @@ var (
 	errLease = errors.New("a time from 1ms to 1m, such as 1s, or 0 for exact counting")
 )
 
+// IdleLease is the warning for a lease that none of a rule's limits can have.
+const IdleLease = "lease does nothing here; it is for a quota, fixed_window or sliding_window of 144 or more, " +
+	"or a token_bucket with a burst of 90 or more"
+
 // ParseLease reads how long a lease lasts. An error completes the sentence "expected ...".
 func ParseLease(text string) (time.Duration, error) {
 	if noLease.MatchString(text) {

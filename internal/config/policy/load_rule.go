@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"regexp"
 	"strings"
+	"time"
 
 	"gopkg.in/yaml.v3"
 
@@ -86,15 +87,10 @@ func (l *loader) loadRule(n *yaml.Node, f yamlfile.Fields) *rule {
 		r.HasCost = true
 	}
 	fallback := limits.Fallback(l.Source, f, l.fallback)
-	r.lease = limits.Lease(l.Source, f, l.lease)
-	asksForLease := r.lease > 0 && f.Get("lease") != nil
-	if r.Meter != "" || f.Get("count") != nil {
-		r.lease = 0 // A request passes on what others have reported, and so must see it.
-	}
+	r.lease = l.loadLease(r, f)
 	l.loadTiers(r, f, fallback)
-	if asksForLease && details.Lease == 0 {
-		l.Warnf(f.Get("lease"), "lease does nothing here; "+
-			"it is for quotas, sliding_window, token_bucket and fixed_window, in a rule with no meter or count")
+	if r.lease > 0 && details.Lease == 0 && f.Get("lease") != nil {
+		l.Warnf(f.Get("lease"), limits.IdleLease)
 	}
 	l.loadBy(r, f.Get("by"))
 	details.Count = l.loadCounted(r, f.Get("count"))
@@ -110,6 +106,20 @@ func (l *loader) loadRule(n *yaml.Node, f yamlfile.Fields) *rule {
 		l.reads(rules.AttrRequestID)
 	}
 	return r
+}
+
+// loadLease returns zero for a rule that must be exact. With a meter or a count, a request
+// passes on what other processes were told. With a ban, a denial for units that another
+// process holds would outlast them.
+func (l *loader) loadLease(r *rule, f yamlfile.Fields) time.Duration {
+	lease := limits.Lease(l.Source, f, l.lease)
+	if r.Meter == "" && f.Get("count") == nil && f.Get("ban") == nil {
+		return lease
+	}
+	if lease > 0 && f.Get("lease") != nil {
+		l.Warnf(f.Get("lease"), "lease does nothing here; a rule with meter, count or ban is exact")
+	}
+	return 0
 }
 
 // register refuses a name or an id that another rule has.

@@ -26,16 +26,13 @@ type Details struct {
 	HasSlots bool
 	// Reported are the quotas that have report, tier by tier.
 	Reported []engine.Limit
-	// Lease is zero unless one of its limits can have one.
+	// Lease is the longest that one of its limits has.
 	Lease time.Duration
 }
 
-// LeaseOf returns a check's lease, or zero if its algorithm has none.
+// LeaseOf returns how long a check's leases last, or zero if its limit can have none.
 func LeaseOf(c *engine.Check) time.Duration {
-	if !algorithm.Of(c.Limit.Algorithm).Leasable {
-		return 0
-	}
-	return c.Lease
+	return algorithm.Of(c.Limit.Algorithm).LeaseLife(c.Lease, c.Limit.Window, c.Limit.Capacity())
 }
 
 // DetailsOf returns details that only the format that loads r may change.

@@ -62,7 +62,7 @@ func NotesOn(rule *Rule) (notes []string) {
 		notes = append(notes, "keeps usage reports")
 	}
 	if lease := rule.details.Lease; lease > 0 {
-		notes = append(notes, "lease of "+lease.String())
+		notes = append(notes, "lease of "+display.Length(lease))
 	}
 	if rule.Hidden {
 		notes = append(notes, "hidden")

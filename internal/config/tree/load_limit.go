@@ -58,8 +58,8 @@ func (l *loader) loadRateLimit(r *rule, n *yaml.Node) {
 	r.check = l.checkOf(limit)
 	r.check.Lease = lease
 	details.Lease = rules.LeaseOf(&r.check)
-	if details.Lease < lease && f.Get("lease") != nil {
-		l.Warnf(f.Get("lease"), "lease does nothing here; it is for fixed_window, sliding_window and token_bucket")
+	if lease > 0 && details.Lease == 0 && mark.Clean() && f.Get("lease") != nil {
+		l.Warnf(f.Get("lease"), limits.IdleLease)
 	}
 	r.Limits = map[string][]engine.Limit{"": {limit}}
 }

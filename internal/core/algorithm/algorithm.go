@@ -8,6 +8,7 @@ package algorithm
 import (
 	"math"
 	"slices"
+	"time"
 )
 
 // An ID is an engine.Algorithm, which this package cannot import.
@@ -41,8 +42,9 @@ type Traits struct {
 	// HasSlots means that it counts requests under way, and so is no rate. A report
 	// through any process may make room at any time.
 	HasSlots bool
-	// Leasable means that its units are all alike, so that a process can take some ahead of need.
-	Leasable bool
+	// LeasedFrom is set if its units are all alike, so that a process can take some ahead of
+	// need. It is the least capacity that has room for a lease, by the Redis store's rules.
+	LeasedFrom int64
 	// Refills means that room comes back at the limit's rate, however much is used.
 	Refills bool
 
@@ -60,6 +62,21 @@ func (t *Traits) Need(count, cost int64) int64 {
 		return 1 // It passes in one turn, and delays those after it.
 	}
 	return max(cost, 0)
+}
+
+// leasesPerWindow bounds how far a lease moves a rate's requests from when they were charged.
+const leasesPerWindow = 10
+
+// LeaseLife returns how long a limit's leases last, given the time that was asked for. It
+// is zero if the limit can have none.
+func (t *Traits) LeaseLife(asked, window time.Duration, capacity int64) time.Duration {
+	switch {
+	case asked <= 0 || t.LeasedFrom == 0 || capacity < t.LeasedFrom:
+		return 0
+	case t.Aligned:
+		return asked
+	}
+	return min(asked, window/leasesPerWindow)
 }
 
 var table [math.MaxUint8 + 1]Traits

@@ -196,7 +196,7 @@ func describeLimits(rule *descriptors.Rule) []string {
 		lines = append(lines, "keeps usage reports")
 	}
 	if lease := rules.DetailsOf(rule).Lease; lease > 0 {
-		lines = append(lines, "lease of "+lease.String())
+		lines = append(lines, "lease of "+display.Length(lease))
 	}
 	if rule.HasCost {
 		lines = append(lines, fmt.Sprint("costs ", rule.Cost))

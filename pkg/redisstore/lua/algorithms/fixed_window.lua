@@ -59,12 +59,15 @@ builders[2] = function()
     return c.stamp - now
   end
 
-  -- A full counter has reached its peak, even if a lease that was lost never tells.
+  -- A full counter has reached its peak, even if a lease that was lost never tells. One
+  -- whose peak is far short may be full of leases that were taken under a larger limit.
   function fixedWindow.deny(c)
-    if c.count >= c.spec.count and c.extra < c.count then c.extra, c.changed = c.count, true end
+    local limit = c.spec.count
+    if c.count >= limit and c.extra < limit and c.extra >= 0.9 * limit then c.extra, c.changed = limit, true end
   end
 
   function fixedWindow.refund(c, n, at)
+    if c.spec.purpose == FOR_LEASE and c.count < n then return end -- It was reset, and the lease forgotten.
     local count = max(0, c.count - n)
     -- A charge that is undone never counted, so it leaves no peak behind.
     if at and c.extra <= c.count and c.spec.purpose ~= FOR_LEASE then c.extra = max(0, c.extra - n) end
