@@ -56,7 +56,7 @@ type sighting struct {
 // A grant is units that Redis was charged for in one step. Each of them is in one of left,
 // reserved, spent and returning, until Redis has heard what became of it.
 type grant struct {
-	// check and op are those of the request that asked for it, less its Account.
+	// check and op are those of the request that asked for it. Only op keeps the account.
 	check engine.Check
 	op    op
 	size  int64
@@ -69,15 +69,14 @@ type grant struct {
 	// calls counts those in flight that settle it.
 	calls int
 
-	// These are on this process's clock. It may be spent until it ends, and counts in Redis until it fades.
+	// These are on this process's monotonic clock. It may be spent until it ends, and counts
+	// in Redis until it fades.
 	asked, ends, fades time.Time
 	// These are on Redis's, in Unix microseconds.
 	at, expires int64
 }
 
-func (g *grant) isLive(now time.Time) bool {
-	return now.Before(g.ends) && !now.Before(g.asked) // Or the clock was set back.
-}
+func (g *grant) isLive(now time.Time) bool { return now.Before(g.ends) }
 
 // reserve sets a check's cost aside, or returns nil. Redis must then find the counter as
 // the check would without leases, so what is held goes back ahead of it.
@@ -166,7 +165,7 @@ func (l *lease) noteExact(c *engine.Check, o *op, r *engine.Result, spent bool, 
 	var renewal *call
 	l.mu.Lock()
 	seen := sighting{Result: *r, at: at, heard: now}
-	if r.Allowed {
+	if r.Allowed || o.cost == 0 { // A denial shows the count that denied.
 		held := min(r.Used, l.heldLocked(at))
 		r.Used -= held
 		r.Reset = resetWithout(held, r.Reset, o.limit)

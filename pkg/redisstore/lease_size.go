@@ -37,9 +37,10 @@ type demand struct {
 	current, previous int64
 }
 
+// add may be given a time before the last, since requests read the clock before they get here.
 func (d *demand) add(cost int64, period time.Duration, now time.Time) {
 	switch elapsed := now.Sub(d.start); {
-	case elapsed < 0 || elapsed >= 2*period:
+	case elapsed >= 2*period:
 		*d = demand{start: now}
 	case elapsed >= period:
 		*d = demand{start: d.start.Add(period), previous: d.current}
@@ -49,12 +50,12 @@ func (d *demand) add(cost int64, period time.Duration, now time.Time) {
 
 // recent needs an add at the same time.
 func (d *demand) recent(period time.Duration, now time.Time) int64 {
-	overlap := 1 - float64(now.Sub(d.start))/float64(period)
+	overlap := min(1, 1-float64(now.Sub(d.start))/float64(period))
 	return d.current + int64(overlap*float64(d.previous))
 }
 
 func (d *demand) isOver(period time.Duration, now time.Time) bool {
-	return now.Sub(d.start).Abs() >= 2*period
+	return now.Sub(d.start) >= 2*period
 }
 
 // wantLocked returns how much the demand calls for, or zero if enough is held.

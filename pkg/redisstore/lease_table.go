@@ -74,7 +74,8 @@ func (t *leases) noteCall(c *engine.Check, o *op, now time.Time) *lease {
 	place := &t.tallies[startOf(o.key)]
 	fresh := tally{owner: binary.LittleEndian.Uint16(o.key[2:]), since: uint32(now.UnixMilli())}
 	tally := unpackTally(place.Load())
-	if tally.owner != fresh.owner || int64(fresh.since-tally.since) >= terms.life.Milliseconds() {
+	age := time.Duration(int32(fresh.since-tally.since)) * time.Millisecond
+	if tally.owner != fresh.owner || age.Abs() >= terms.life {
 		tally = fresh
 	}
 	if tally.calls++; tally.calls < busyCalls {

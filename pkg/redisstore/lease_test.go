@@ -133,6 +133,17 @@ func TestALeaseIsRenewedAheadOfNeed(t *testing.T) {
 	testenv.Equal(t, "leases of an idle process", s.Leases(), 0)
 }
 
+// Requests read the clock before they reach a lease, and so may reach it out of order.
+func TestARequestThatWasOvertakenUsesTheLease(t *testing.T) {
+	r := newLeaseRig(t)
+	s := r.process()
+	c := leased(hourly(engine.SlidingWindow, "alice", 1e6))
+	r.repeat(busyCalls, s, c)
+	r.Advance(-time.Millisecond)
+	_, fromLeases := r.repeat(100, s, c)
+	testenv.Equal(t, "requests leased", fromLeases, 100)
+}
+
 func TestWhatTakesNoLease(t *testing.T) {
 	r := newLeaseRig(t)
 	s := r.process()
@@ -244,6 +255,7 @@ func TestALoweredLimitAppliesAtOnce(t *testing.T) {
 		r.repeat(200, s, c)
 		c.Limit.Count = 210
 		c.Lease = lease
+		testenv.Equal(t, "used when "+c.Subject, used(t, s, c), 200)
 		allowed, _ := r.repeat(100, s, c)
 		testenv.Equal(t, "allowed when "+c.Subject, allowed, 10)
 	}

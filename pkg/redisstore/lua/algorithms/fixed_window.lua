@@ -76,7 +76,7 @@ builders[2] = function()
 
   function fixedWindow.wait(c) return c.stamp - now end
 
-  -- A quota outlives its period, in case it is moved to a zone where that goes on.
+  -- A quota outlives its period, in case it is moved to a zone where that goes on. plain.lua repeats this.
   function fixedWindow.keep(c)
     return (c.spec.periodEnd > 0 and latestEnd(c.stamp, c.spec.window) or c.stamp) - now
   end
