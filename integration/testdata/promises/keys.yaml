@@ -98,4 +98,4 @@ rules:
 domain: leased-descriptors
 lease: 1s
 descriptors:
-  - {key: a, rate_limit: {unit: second, requests_per_unit: 1, lease: 500ms}}
+  - {key: a, rate_limit: {unit: second, requests_per_unit: 1000, lease: 500ms}}
